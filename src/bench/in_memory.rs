@@ -18,7 +18,7 @@ const ROUNDS: usize = 9;
 const ROUND_TIME: Duration = Duration::from_millis(200);
 /// In virtual time: long enough for framers to align and for buffers to fill.
 pub(super) const WARM_UP: Duration = Duration::from_millis(30);
-const PAYLOAD: usize = 256;
+pub(super) const PAYLOAD: usize = 256;
 /// Ethernet, one label and the control word.
 pub(super) const HEADERS: usize = 22;
 /// An 8 ms buffer, and the packet that is being played.

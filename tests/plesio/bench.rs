@@ -9,3 +9,13 @@ fn a_benchmark_reports_its_ratio_to_the_baseline() {
     assert!(result["name"] == "engine-63" && (ratio * baseline / ours - 1.0).abs() < 1e-9);
     assert!(String::from_utf8(folder.read("bench.html")).unwrap().contains("<svg"));
 }
+
+#[cfg(feature = "dpdk")]
+#[test]
+fn two_engines_and_two_testpmd_exchange_packets_over_memif() {
+    needs!("root", "dpdk-testpmd");
+    let result = &Folder::new().json("bench dpdk-memif")["results"][0];
+    for pointer in ["/ours/min", "/baseline/min"] {
+        assert!(result.pointer(pointer).unwrap().as_f64().unwrap() > 0.0, "{result}");
+    }
+}

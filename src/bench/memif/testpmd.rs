@@ -1,0 +1,55 @@
+//! The baseline: two `dpdk-testpmd` that each make frames as fast as they can.
+
+use std::path::Path;
+use std::process::Command;
+use std::time::Instant;
+
+use anyhow::{Result, ensure};
+
+use super::pair::Pair;
+use super::{PATIENCE, ROUND_TIME, WARM_UP};
+use crate::bench::in_memory::{HEADERS, PAYLOAD};
+use crate::lab::{self, memif_device};
+
+fn command(side: usize, core: usize, socket: &Path) -> Command {
+    // Into a pipe it would print nothing until it ends.
+    let mut command = Command::new("stdbuf");
+    command.args(["-oL", "dpdk-testpmd"]).args(lab::NO_HUGE_PAGES).args([
+        "--no-pci",
+        "--no-shconf",
+        "--no-telemetry",
+        "--file-prefix=plesio",
+        "--vdev",
+        &memif_device(side, socket),
+        &format!("--lcores=0@{core},1@{core}"),
+        "--",
+        // Its packet size includes the check sequence, which memif does not carry.
+        &format!("--txpkts={}", HEADERS + PAYLOAD + 4),
+        "-i",
+        "--auto-start",
+        "--forward-mode=flowgen",
+        "--burst=64",
+        "--total-num-mbufs=8192",
+        "--no-flush-rx",
+        "--disable-link-check",
+    ]);
+    command
+}
+
+fn rate_since_last_asked(pair: &mut Pair) -> Result<f64> {
+    pair.tell("show port stats 0");
+    pair.lower_rate(|line| line.split_once("Rx-pps:")?.1.split_whitespace().next()?.parse().ok())
+}
+
+pub(super) fn rate(cores: [usize; 2]) -> Result<f64> {
+    let mut pair = Pair::start(|side, socket| Ok(command(side, cores[side], socket)))?;
+    let start = Instant::now();
+    while rate_since_last_asked(&mut pair)? == 0.0 {
+        ensure!(start.elapsed() < PATIENCE, "no packet crossed");
+        std::thread::sleep(WARM_UP);
+    }
+    std::thread::sleep(ROUND_TIME);
+    let rate = rate_since_last_asked(&mut pair)?;
+    ensure!(rate > 0.0, "packets have stopped crossing");
+    Ok(rate)
+}
