@@ -7,6 +7,8 @@ use crate::{Alarm, Line, LineFormat, LineType, Time};
 /// All ones for this many frames is AIS.
 const FRAMES_TO_AIS: usize = 24;
 
+/// Each direction's clock has a cache line, and the rest begins a third.
+#[repr(C)]
 pub(crate) struct Attachment {
     pub ingress: BitClock,
     pub egress: BitClock,
@@ -30,27 +32,37 @@ impl Attachment {
     /// Reads the next bits. Without a signal they are all ones, and it returns false.
     #[inline(always)]
     pub(crate) fn read(&mut self, bits: &mut [u8]) -> bool {
-        let has_signal = self.driver.read(bits, self.ingress.edge()) && !self.is_cut;
+        let since = self.ingress.edge();
         self.ingress.advance(8 * bits.len());
-        if !has_signal {
-            bits.fill(0xFF);
+        if self.driver.read(bits, since) && !self.is_cut {
+            self.alarm = None;
+            return true;
         }
-        self.alarm = (!has_signal).then_some(Alarm::Los);
-        has_signal
+        self.lose_signal(bits);
+        false
+    }
+
+    #[cold]
+    fn lose_signal(&mut self, bits: &mut [u8]) {
+        bits.fill(0xFF);
+        (self.alarm, self.bits_of_ones) = (Some(Alarm::Los), 0);
     }
 
     /// Also returns false on AIS. A T3's AIS is framed, and crosses as data.
     #[inline(always)]
     pub(crate) fn read_unframed(&mut self, bits: &mut [u8]) -> bool {
-        if self.read(bits) && bits.first_chunk::<8>().is_none_or(|start| *start == [0xFF; 8]) {
-            self.watch_for_ais(bits);
-        } else {
-            self.bits_of_ones = 0;
+        if !self.read(bits) {
+            return false;
         }
+        if bits.first_chunk::<8>().is_some_and(|start| *start != [0xFF; 8]) {
+            self.bits_of_ones = 0;
+            return true;
+        }
+        self.watch_for_ais(bits);
         self.alarm.is_none()
     }
 
-    #[inline(never)]
+    #[cold]
     fn watch_for_ais(&mut self, bits: &[u8]) {
         let is_ones = bits.iter().fold(0xFF, |all, byte| all & byte) == 0xFF
             && self.format.line_type() != LineType::T3;

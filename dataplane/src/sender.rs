@@ -11,7 +11,7 @@ use crate::{
 };
 
 const MAX_HEADER: usize = 18 + MAX_LABELS * ENTRY_LEN;
-/// Ethernet, three labels or a VLAN tag and two, and the control word fit in this.
+/// Ethernet and four labels, or a VLAN tag and three, fit in this.
 const TEMPLATE_LEN: usize = 32;
 /// From this payload on, the control word has no length and the frame no padding.
 const PLAIN_LEN: usize = 60;
@@ -108,8 +108,7 @@ impl Path {
     }
 
     fn template(&self) -> Option<Template> {
-        let len = Some(self.header_len + control_word::LEN as u8)
-            .filter(|len| usize::from(*len) <= TEMPLATE_LEN)?;
+        let len = Some(self.header_len).filter(|len| usize::from(*len) <= TEMPLATE_LEN)?;
         Some(Template {
             uplink: self.uplink.try_into().ok()?,
             len,
@@ -121,13 +120,14 @@ impl Path {
 /// All the headers of a pseudowire that has one path and no RTP, to be copied without a call.
 struct Template {
     uplink: u8,
-    /// To the end of the control word.
+    /// To the end of the label stack.
     len: u8,
     bytes: [u8; TEMPLATE_LEN],
 }
 
 /// One sequence of packets: the data, or the signalling.
 #[derive(Clone, Copy)]
+#[repr(C)]
 struct Stream {
     sequence: u16,
     rtp: Option<Rtp>,
@@ -135,14 +135,14 @@ struct Stream {
     label: Option<Label>,
 }
 
-/// What every packet touches comes first.
+/// What a plain packet touches comes first, up to `data.sequence`.
 #[repr(C)]
 pub(crate) struct Sender {
     pub sent: u64,
     template: Option<Template>,
     data: Stream,
     working: Option<Path>,
-    protection: Option<Path>,
+    protection: Option<Box<Path>>,
     pub dropped: u64,
     signalling: Stream,
     own_rtp: Option<Rtp>,
@@ -151,8 +151,6 @@ pub(crate) struct Sender {
 }
 
 impl Sender {
-    pub(crate) const HOT_LEN: usize = std::mem::offset_of!(Sender, working);
-
     pub(crate) fn new(service: &Service, bit_rate: u32, seed: u64) -> Sender {
         let stream =
             |sequence: u64| Stream { sequence: sequence as u16, rtp: service.rtp(), label: None };
@@ -171,8 +169,8 @@ impl Sender {
     }
 
     pub(crate) fn set_forwarding(&mut self, forwarding: &Forwarding) {
-        [self.working, self.protection] = [&forwarding.route, &forwarding.protection_route]
-            .map(|route| Path::new(route.as_ref()?));
+        self.working = forwarding.route.as_ref().and_then(Path::new);
+        self.protection = forwarding.protection_route.as_ref().and_then(Path::new).map(Box::new);
         self.data.rtp = self.own_rtp.map(|own| {
             let rtp = forwarding.peer_rtp.unwrap_or(own);
             Rtp {
@@ -215,11 +213,13 @@ impl Sender {
         let Some(port) = network.ports.get_mut(usize::from(template.uplink)) else { return false };
         let start = usize::from(template.len);
         port.needs_flush = true;
-        let Some(frame) = port.driver.reserve(start + len) else { return false };
+        let Some(frame) = port.driver.reserve(start + control_word::LEN + len) else {
+            return false;
+        };
+        let frame = &mut frame[..start + control_word::LEN + len];
         (port.tx, self.sent) = (port.tx + 1, self.sent + 1);
         frame[..TEMPLATE_LEN].copy_from_slice(&template.bytes);
-        let (headers, payload) = frame.split_at_mut(start);
-        let word = headers.last_chunk_mut().expect("the template ends with a control word");
+        let (word, payload) = frame[start..].split_first_chunk_mut().expect("it has that length");
         let sequence = self.data.take().sequence;
         *word = ControlWord { flags: Flags::default(), length: 0, sequence }.emit();
         match fill(payload) {
@@ -254,7 +254,7 @@ impl Sender {
         payload: &[u8],
     ) {
         let mut is_sent = false;
-        for path in self.working.iter().chain(&self.protection) {
+        for path in self.working.iter().chain(self.protection.as_deref()) {
             if let Some(body) = path.queue(ports, stream.label, stream.header_len() + payload.len())
             {
                 body[stream.header_len()..].copy_from_slice(payload);

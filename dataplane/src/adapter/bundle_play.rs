@@ -108,7 +108,9 @@ impl BundlePlayer {
         {
             return Err(Malformed);
         }
-        if !self.buffer.append(packet, pool) {
+        if self.buffer.is_next(packet.sequence) {
+            self.buffer.append(packet, pool);
+        } else {
             self.buffer.push(packet, reception, pool);
         }
         Ok(())

@@ -19,16 +19,17 @@ enum Layout {
     Cells { count: u8 },
 }
 
+/// What a plain packet touches comes first.
+#[repr(C)]
 pub(crate) struct Unstructured {
     layout: Layout,
+    pub buffer: JitterBuffer,
     protocol: Protocol,
     suppress_payload: bool,
-
     payload_len: u16,
     packet_bits: u32,
     /// The most AIS to play before looking again for the start of playout.
     idle_len: u16,
-    pub buffer: JitterBuffer,
 }
 
 impl Unstructured {

@@ -1,24 +1,15 @@
 //! Where a line's next visit will read. With hundreds of lines that has left the cache, and
 //! following the pointers to it would wait for memory at every step.
 
-use super::pseudowire::HOT_LEN;
 use crate::kernels::Address;
 use crate::playout::NextTurn;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct State {
-    pub driver: Address<128>,
-    pub pseudowire: Address<HOT_LEN>,
+    pub driver: Address,
+    pub pseudowire: Address,
     /// A framed line has more than a hint can list.
     pub is_framed: bool,
-}
-
-impl State {
-    #[inline(always)]
-    pub(super) fn prefetch(&self) {
-        self.driver.prefetch();
-        self.pseudowire.prefetch();
-    }
 }
 
 pub(super) type EgressHint = (State, NextTurn);

@@ -3,14 +3,15 @@
 use crate::Label;
 
 pub(super) const NO_PSEUDOWIRE: u32 = u32::MAX;
+const COUNT: usize = Label::MAX.value() as usize + 1;
 
 /// Growing it to a high label would keep the circuits waiting, so it has its full size from the
 /// start. It holds each id inverted: a page of zeros takes no memory until it is written.
-pub(super) struct Labels(Box<[u32]>);
+pub(super) struct Labels(Box<[u32; COUNT]>);
 
 impl Labels {
     pub(super) fn new() -> Labels {
-        Labels(vec![!NO_PSEUDOWIRE; Label::MAX.value() as usize + 1].into())
+        Labels(vec![!NO_PSEUDOWIRE; COUNT].try_into().expect("it has that length"))
     }
 
     /// May be [`NO_PSEUDOWIRE`].

@@ -1,14 +1,16 @@
 //! One line: what uses it, when each direction is due, and its clock.
 
+use std::mem::offset_of;
+
 use super::Shared;
 use super::framed::{Framed, Member};
 use super::hints::{EgressHint, State};
+use super::lane::Timer;
 use super::pseudowire::Pseudowire;
 use crate::adapter::Adapter;
 use crate::attachment::Attachment;
 use crate::clock::Recovery;
 use crate::kernels::Address;
-
 use crate::playout::JitterBuffer;
 use crate::sender::{Network, Outlet};
 use crate::{
@@ -24,17 +26,18 @@ enum Usage {
     Unused,
     Whole {
         id: PseudowireId,
-        bits_wanted: usize,
+        bits_wanted: u32,
     },
     Framed(Box<Framed>),
 }
 
+#[repr(C, align(64))]
 pub(super) struct LineEnd {
     pub attachment: Attachment,
     usage: Usage,
-    reads_to_rate_check: u8,
     /// The pseudowire that gives the clock.
-    recovery: Option<(PseudowireId, Box<Recovery>)>,
+    recovery: Option<Box<(PseudowireId, Recovery)>>,
+    reads_to_rate_check: u8,
     setup: LineSetup,
 }
 
@@ -91,7 +94,7 @@ impl LineEnd {
         let service = &pseudowire.setup.service;
         match (&pseudowire.adapter, &mut self.usage) {
             (Adapter::Unstructured(adapter), _) => {
-                self.usage = Usage::Whole { id, bits_wanted: adapter.bits_wanted() }
+                self.usage = Usage::Whole { id, bits_wanted: adapter.bits_wanted() as u32 }
             }
             (_, Usage::Framed(framed)) => {
                 let timeslots = service.bundles()[trunk];
@@ -117,7 +120,7 @@ impl LineEnd {
 
     pub(super) fn detach(&mut self, id: PseudowireId) {
         // The line keeps the rate that it had, so that its other pseudowires go on undisturbed.
-        self.recovery.take_if(|(source, _)| *source == id);
+        self.recovery.take_if(|recovery| recovery.0 == id);
         if let Usage::Framed(framed) = &mut self.usage {
             framed.members.retain(|member| member.id != id);
             framed.update_members(&mut self.attachment);
@@ -132,9 +135,9 @@ impl LineEnd {
             ClockMode::Adaptive => None,
             ClockMode::Differential => pseudowire.setup.service.rtp().map(|rtp| rtp.frequency),
         };
-        if self.recovery.as_ref().is_none_or(|(source, _)| *source != id) {
+        if self.recovery.as_deref().is_none_or(|(source, _)| *source != id) {
             self.recovery =
-                Some((id, Box::new(Recovery::new(frequency, pseudowire.reception.half))));
+                Some(Box::new((id, Recovery::new(frequency, pseudowire.reception.half))));
         }
     }
 
@@ -157,7 +160,7 @@ impl LineEnd {
     pub(super) fn ingress_due(&self) -> Time {
         self.attachment.ingress.after(match &self.usage {
             Usage::Unused => 8 * self.millisecond_len(),
-            Usage::Whole { bits_wanted, .. } => *bits_wanted,
+            Usage::Whole { bits_wanted, .. } => *bits_wanted as usize,
             Usage::Framed(framed) => 8 * framed.bytes_wanted,
         })
     }
@@ -167,23 +170,45 @@ impl LineEnd {
         self.attachment.egress.edge()
     }
 
-    /// Reads from the customer, and sends. Returns when to do so again.
+    /// Starts to fetch what a visit will touch of the line that is there.
     #[inline(always)]
-    pub(super) fn ingress(&mut self, shared: &mut Shared, network: &mut Network) -> (Time, State) {
+    pub(super) fn prefetch<const IS_EGRESS: bool>(address: Address) {
+        address.prefetch::<64>(if IS_EGRESS {
+            offset_of!(LineEnd, attachment.egress)
+        } else {
+            offset_of!(LineEnd, attachment.ingress)
+        });
+        address.prefetch::<64>(offset_of!(LineEnd, attachment.driver));
+    }
+
+    /// Reads from the customer, and sends.
+    #[inline(always)]
+    pub(super) fn ingress(
+        &mut self,
+        shared: &mut Shared,
+        network: &mut Network,
+        timer: &mut Timer<State>,
+    ) {
         if let Usage::Whole { id, bits_wanted } = self.usage
             && let Some(pseudowire) = shared.pseudowires.get_mut(id.0)
-            && pseudowire.send_plain(&mut self.attachment, network)
         {
-            self.follow_rate();
-            return (self.attachment.ingress.after(bits_wanted), self.state(Some(pseudowire)));
+            timer.hint = self.state(Some(pseudowire));
+            if pseudowire.send_plain(&mut self.attachment, network) {
+                self.follow_rate();
+                timer.due = self.attachment.ingress.after(bits_wanted as usize);
+                return;
+            }
         }
-        self.ingress_in_full(shared, network);
-        self.follow_rate();
-        (self.ingress_due(), self.hint(shared).0)
+        self.ingress_in_full(shared, network, timer);
     }
 
     #[inline(never)]
-    fn ingress_in_full(&mut self, shared: &mut Shared, network: &mut Network) {
+    fn ingress_in_full(
+        &mut self,
+        shared: &mut Shared,
+        network: &mut Network,
+        timer: &mut Timer<State>,
+    ) {
         let Shared { pseudowires, common, scratch, .. } = shared;
         match &mut self.usage {
             Usage::Whole { id, bits_wanted } => {
@@ -197,7 +222,7 @@ impl LineEnd {
                     let mut outlet =
                         Outlet { sender, network, common, is_losing: reception.is_losing() };
                     adapter.packetize(&mut self.attachment, &mut outlet);
-                    *bits_wanted = adapter.bits_wanted();
+                    *bits_wanted = adapter.bits_wanted() as u32;
                 }
             }
             Usage::Framed(framed) => {
@@ -208,6 +233,8 @@ impl LineEnd {
                 self.attachment.read_unframed(scratch);
             }
         }
+        self.follow_rate();
+        (timer.due, timer.hint) = (self.ingress_due(), self.hint(shared).0);
     }
 
     #[inline(always)]
@@ -218,7 +245,7 @@ impl LineEnd {
         }
     }
 
-    #[inline(never)]
+    #[cold]
     fn check_rate(&mut self) {
         self.reads_to_rate_check = READS_PER_RATE_CHECK;
         let Attachment { driver, egress, .. } = &self.attachment;
@@ -252,22 +279,31 @@ impl LineEnd {
 
     /// Plays to the customer, if that is due.
     #[inline(always)]
-    pub(super) fn egress(&mut self, shared: &mut Shared, now: Time) -> EgressHint {
-        if self.egress_due() <= now {
-            if let (Usage::Whole { id, .. }, None) = (&self.usage, &self.recovery)
-                && let Some(pseudowire) = shared.pseudowires.get_mut(id.0)
-                && let Some(next) =
-                    pseudowire.play_plain(&mut self.attachment, &mut shared.pool, now)
-            {
-                return (self.state(Some(pseudowire)), next);
-            }
-            self.egress_in_full(shared, now);
+    pub(super) fn egress(&mut self, shared: &mut Shared, now: Time, timer: &mut Timer<EgressHint>) {
+        if let (&Usage::Whole { id, .. }, None) = (&self.usage, &self.recovery)
+            && self.egress_due() <= now
+            && let Some(pseudowire) = shared.pseudowires.get_mut(id.0)
+            && let Some((payload, next)) =
+                pseudowire.take_plain(self.egress_due(), &mut shared.pool)
+        {
+            // With this done first, little has to be saved across the call.
+            self.attachment.egress.advance(8 * payload.len());
+            (timer.due, timer.hint) = (self.egress_due(), (self.state(Some(pseudowire)), next));
+            return self.attachment.driver.write(payload, now);
         }
-        self.hint(shared)
+        self.egress_in_full(shared, now, timer);
     }
 
     #[inline(never)]
-    fn egress_in_full(&mut self, shared: &mut Shared, now: Time) {
+    fn egress_in_full(&mut self, shared: &mut Shared, now: Time, timer: &mut Timer<EgressHint>) {
+        if self.egress_due() <= now {
+            self.play(shared, now);
+        }
+        (timer.due, timer.hint) = (self.egress_due(), self.hint(shared));
+    }
+
+    #[inline(always)]
+    fn play(&mut self, shared: &mut Shared, now: Time) {
         let Shared { pseudowires, common, scratch, pool } = shared;
         let sample = match &mut self.usage {
             Usage::Whole { id, .. } => {
@@ -280,7 +316,7 @@ impl LineEnd {
                 self.recovery.as_ref().and_then(|_| reception.ledger.sample.take())
             }
             Usage::Framed(framed) => {
-                let source = self.recovery.as_ref().map(|(source, _)| *source);
+                let source = self.recovery.as_deref().map(|(source, _)| *source);
                 let sample =
                     framed.egress(&mut self.attachment, pseudowires, source, pool, scratch);
                 self.attachment.write(scratch, now);
@@ -291,13 +327,13 @@ impl LineEnd {
                 return self.attachment.write_ais(scratch, now);
             }
         };
-        if let Some((_, recovery)) = &mut self.recovery {
+        if let Some((_, recovery)) = self.recovery.as_deref_mut() {
             recovery.steer(sample, &mut self.attachment.egress, common);
         }
     }
 
     pub(super) fn clock_status(&self, now: Time) -> ClockStatus {
-        let state = match (&self.recovery, self.setup.clock) {
+        let state = match (self.recovery.as_deref(), self.setup.clock) {
             (Some((_, recovery)), _) => recovery.state(),
             (None, ClockMode::Loop) if self.attachment.alarm == Some(Alarm::Los) => {
                 ClockState::Holdover

@@ -3,6 +3,7 @@
 mod framed;
 mod hints;
 mod labels;
+mod lane;
 mod line;
 mod protection;
 mod pseudowire;
@@ -17,6 +18,7 @@ use pseudowire::Pseudowire;
 use schedule::Schedule;
 use turn::Circuits;
 
+use crate::kernels::Address;
 use crate::playout::{JitterBuffer, Pool};
 use crate::sender::{Network, Port};
 use crate::service::MAX_PACKET;
@@ -38,6 +40,11 @@ impl<T> Table<T> {
     #[inline]
     fn get_mut(&mut self, id: u32) -> Option<&mut T> {
         self.0.get_mut(id as usize)?.as_mut()
+    }
+
+    #[inline(always)]
+    fn address(&self, id: u32) -> Address {
+        Address::of(self.0.as_ptr().wrapping_add(id as usize))
     }
 
     fn insert(&mut self, id: u32, value: T) {

@@ -1,17 +1,18 @@
 //! One pseudowire: the checks on its headers, and its two directions.
 
+use std::mem::offset_of;
+
 use super::protection::Protection;
 use crate::adapter::{Adapter, Malformed};
 use crate::attachment::Attachment;
-
-use crate::playout::{NextTurn, Packet, Pool, Reception};
+use crate::kernels::Address;
+use crate::playout::{NOT_PLAIN, NextTurn, Packet, Pool, Reception};
 use crate::sender::{Network, Sender};
 use crate::wire::control_word::{ControlWord, Flags};
 use crate::wire::mpls::Labelled;
 use crate::wire::rtp::RtpHeader;
 use crate::{
-    Forwarding, Label, LineFormat, LineId, Payload, PseudowireSetup, PseudowireStatus, Rtp, Time,
-    UplinkId,
+    Forwarding, Label, LineFormat, Payload, PseudowireSetup, PseudowireStatus, Rtp, Time, UplinkId,
 };
 
 /// Ethernet may have padded a packet up to this length.
@@ -34,24 +35,22 @@ pub(super) struct Checked<'a> {
     pub may_be_padded: bool,
 }
 
-/// What every packet touches comes first, up to the start of `sender`.
-#[repr(C)]
+/// A plain packet touches only the first cache line of each of the first three parts.
+#[repr(C, align(64))]
 pub(super) struct Pseudowire {
-    pub reception: Reception,
     pub adapter: Adapter,
-    /// The payload of a plain packet, or a length that none has.
-    plain_len: usize,
-    pub sender: Sender,
-    pub line: LineId,
-    rtp: Option<Rtp>,
-    is_cesopsn: bool,
     protection: Option<Box<Protection>>,
-    pub in_labels: [Option<Label>; 3],
+    pub reception: Reception,
+    pub sender: Sender,
     pub setup: Box<PseudowireSetup>,
+    rtp: Option<Rtp>,
+    pub in_labels: [Option<Label>; 3],
+    is_cesopsn: bool,
 }
 
-pub(super) const RECEIVING_LEN: usize = std::mem::offset_of!(Pseudowire, sender);
-pub(super) const HOT_LEN: usize = RECEIVING_LEN + Sender::HOT_LEN;
+#[cfg(target_pointer_width = "64")]
+const _: () =
+    assert!(offset_of!(Pseudowire, reception) % 64 == 0 && size_of::<Pseudowire>() == 512);
 
 impl Pseudowire {
     pub(super) fn new(
@@ -64,9 +63,7 @@ impl Pseudowire {
         Pseudowire {
             reception: Reception::new(treatment, now),
             adapter: Adapter::new(service, format, treatment, pool, now),
-            plain_len: usize::MAX,
             sender: Sender::new(service, format.line_type().bit_rate(), setup.seed),
-            line: setup.lines[0],
             rtp: service.rtp(),
             is_cesopsn: matches!(service.payload(), Payload::Cesopsn { .. }),
             protection: None,
@@ -88,7 +85,7 @@ impl Pseudowire {
         } else {
             self.protection = None;
         }
-        self.plain_len = self
+        self.reception.plain_len = self
             .adapter
             .plain_len()
             .filter(|_| {
@@ -96,52 +93,69 @@ impl Pseudowire {
                     && !forwarding.is_protected
                     && forwarding.signalling_in_label.is_none()
             })
-            .unwrap_or(usize::MAX);
+            .map_or(NOT_PLAIN, |len| len as u16);
         self.in_labels = forwarding.in_labels();
         self.sender.set_forwarding(forwarding);
     }
 
+    /// Starts to fetch what a plain packet will touch of the pseudowire that is there.
+    #[inline(always)]
+    pub(super) fn prefetch<const SENDS: bool>(address: Address) {
+        address.prefetch::<64>(offset_of!(Pseudowire, adapter));
+        address.prefetch::<64>(offset_of!(Pseudowire, reception));
+        if SENDS {
+            address.prefetch::<64>(offset_of!(Pseudowire, sender));
+        }
+    }
+
     // Nearly every packet is plain: in order, of the usual length, and with no flag. The
-    // next three take just those, in few steps. For any other they return false, with nothing done.
+    // next three take just those, in few steps. They refuse any other, with nothing done.
 
     #[inline(always)]
     pub(super) fn send_plain(&mut self, line: &mut Attachment, network: &mut Network) -> bool {
-        self.sender.send_plain(
-            network,
-            self.plain_len,
-            #[inline(always)]
-            |payload| Flags::new(!line.read_unframed(payload), self.reception.is_losing(), 0),
-        )
+        let (len, is_losing) = (self.reception.plain_len.into(), self.reception.is_losing());
+        !is_losing
+            && self.sender.send_plain(
+                network,
+                len,
+                #[inline(always)]
+                |payload| Flags::new(!line.read_unframed(payload), false, 0),
+            )
     }
 
     #[inline(always)]
     pub(super) fn accept_plain(&mut self, body: &[u8], pool: &mut Pool, arrival: Time) -> bool {
-        let (Some(buffer), [0, 0, high, low, payload @ ..]) = (self.adapter.buffer_mut(), body)
+        let Some((word, payload @ [_, ..])) = body.split_first_chunk() else { return false };
+        let (Ok(sequence), Some(buffer)) =
+            (u16::try_from(u32::from_be_bytes(*word)), self.adapter.buffer_mut())
         else {
             return false;
         };
-        let (flags, sequence) = (Flags::default(), u16::from_be_bytes([*high, *low]));
-        let is_taken = payload.len() == self.plain_len
-            && buffer.append(Packet { flags, sequence, timestamp: 0, arrival, payload }, pool);
-        self.reception.received += u64::from(is_taken);
-        is_taken
+        if payload.len() != self.reception.plain_len.into() || !buffer.is_next(sequence) {
+            return false;
+        }
+        self.reception.received += 1;
+        buffer.append(
+            Packet { flags: Flags::default(), sequence, timestamp: 0, arrival, payload },
+            pool,
+        );
+        true
     }
 
+    /// The payload that the line must play from `at` on.
     #[inline(always)]
-    pub(super) fn play_plain(
+    pub(super) fn take_plain<'a>(
         &mut self,
-        line: &mut Attachment,
-        pool: &mut Pool,
-        now: Time,
-    ) -> Option<NextTurn> {
+        at: Time,
+        pool: &'a mut Pool,
+    ) -> Option<(&'a [u8], NextTurn)> {
         let Adapter::Unstructured(adapter) = &mut self.adapter else { return None };
-        if self.plain_len == usize::MAX || !adapter.buffer.has_plain_packet() {
+        if self.reception.plain_len == NOT_PLAIN || !adapter.buffer.has_plain_packet() {
             return None;
         }
-        let (packet, at) = (adapter.buffer.take(pool), line.egress.edge());
+        let (packet, next) = (adapter.buffer.take(pool), adapter.buffer.next_turn());
         self.reception.measure_fill(at, at.nanos_after(packet.arrival));
-        line.write(packet.payload, now);
-        Some(adapter.buffer.next_turn())
+        Some((packet.payload, next))
     }
 
     #[inline(always)]

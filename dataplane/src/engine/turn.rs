@@ -2,12 +2,12 @@
 
 use super::hints::{EgressHint, State};
 use super::labels::{Labels, NO_PSEUDOWIRE};
+use super::lane::{Timer, Upcoming, Visitor};
 use super::line::LineEnd;
-use super::pseudowire::{Checked, Pseudowire, RECEIVING_LEN};
-use super::schedule::{Timer, Visitor};
+use super::pseudowire::{Checked, Pseudowire};
 use super::{Engine, Shared, Table};
-use crate::kernels::{Address, prefetch};
-use crate::playout::Pool;
+use crate::kernels::prefetch;
+use crate::playout::{JitterBuffer, Pool};
 use crate::sender::Network;
 use crate::time::MILLISECOND;
 use crate::wire::mpls::Labelled;
@@ -42,12 +42,14 @@ impl Circuits {
                 if let Some((label, body)) = split_stack(packet) {
                     let id = self.labels.owner(label);
                     *stage = (id, body);
-                    Address::<RECEIVING_LEN>::of(
-                        self.shared.pseudowires.0.as_ptr().wrapping_add(id as usize),
-                    )
-                    .prefetch();
+                    Pseudowire::prefetch::<false>(self.shared.pseudowires.address(id));
                 }
             }
+            // A store that has to wait for memory would hold up the payload's behind it.
+            staged[..packets.len()]
+                .iter()
+                .filter_map(|(id, _)| self.shared.pseudowires.get(*id)?.adapter.buffer())
+                .for_each(JitterBuffer::prefetch_vacancy);
             for (packet, &(id, body)) in packets.iter().zip(&staged) {
                 match self
                     .shared
@@ -80,11 +82,6 @@ impl Circuits {
         }
     }
 
-    #[inline(always)]
-    fn prefetch_line(&self, id: u32) {
-        prefetch(self.lines.0.as_ptr().wrapping_add(id as usize));
-    }
-
     #[inline(never)]
     fn prefetch_framed<const IS_EGRESS: bool>(&self, [next, later]: [u32; 2]) {
         if let Some(framed) = self.lines.get(later).and_then(LineEnd::framed) {
@@ -102,10 +99,10 @@ impl Circuits {
             let is_full = pseudowire.adapter.is_full_for(checked.packet.sequence);
             match self
                 .lines
-                .get_mut(pseudowire.line.0)
+                .get_mut(pseudowire.setup.lines[0].0)
                 .filter(|line| is_full && line.egress_due() <= now)
             {
-                Some(line) => _ = line.egress(&mut self.shared, now),
+                Some(line) => line.egress(&mut self.shared, now, &mut Timer::default()),
                 None => return accept(pseudowire, checked, &mut self.shared.pool),
             }
         }
@@ -124,24 +121,21 @@ struct Playing<'a>(&'a mut Circuits, Time);
 
 impl Visitor<EgressHint> for Playing<'_> {
     #[inline(always)]
-    fn expect(
-        &self,
-        Timer { id, hint: (state, next), .. }: &Timer<EgressHint>,
-        nearer: impl Fn(usize) -> u32,
-    ) {
-        self.0.prefetch_line(*id);
-        state.prefetch();
-        next.prefetch();
+    fn expect(&self, [_, next, later, .., last]: &Upcoming<EgressHint>) {
+        let (state, turn) = last.hint;
+        LineEnd::prefetch::<true>(self.0.lines.address(last.id));
+        Pseudowire::prefetch::<false>(state.pseudowire);
+        state.driver.prefetch::<64>(0);
+        turn.prefetch();
         if state.is_framed {
-            self.0.prefetch_framed::<true>([nearer(1), nearer(2)]);
+            self.0.prefetch_framed::<true>([next.id, later.id]);
         }
     }
 
     #[inline(always)]
-    fn visit(&mut self, id: u32) -> (Time, EgressHint) {
-        let line = self.0.lines.get_mut(id).expect("only lines have timers");
-        let hint = line.egress(&mut self.0.shared, self.1);
-        (line.egress_due(), hint)
+    fn visit(&mut self, timer: &mut Timer<EgressHint>) {
+        let line = self.0.lines.get_mut(timer.id).expect("only lines have timers");
+        line.egress(&mut self.0.shared, self.1, timer);
     }
 }
 
@@ -149,21 +143,19 @@ struct Sending<'a>(&'a mut Circuits, &'a mut Network);
 
 impl Visitor<State> for Sending<'_> {
     #[inline(always)]
-    fn expect(&self, timer: &Timer<State>, nearer: impl Fn(usize) -> u32) {
-        self.0.prefetch_line(timer.id);
-        timer.hint.prefetch();
-        if timer.hint.is_framed {
-            self.0.prefetch_framed::<false>([nearer(1), nearer(2)]);
+    fn expect(&self, [_, next, later, .., last]: &Upcoming<State>) {
+        LineEnd::prefetch::<false>(self.0.lines.address(last.id));
+        Pseudowire::prefetch::<true>(last.hint.pseudowire);
+        last.hint.driver.prefetch::<64>(0);
+        if last.hint.is_framed {
+            self.0.prefetch_framed::<false>([next.id, later.id]);
         }
     }
 
     #[inline(always)]
-    fn visit(&mut self, id: u32) -> (Time, State) {
-        self.0
-            .lines
-            .get_mut(id)
-            .expect("only lines have timers")
-            .ingress(&mut self.0.shared, self.1)
+    fn visit(&mut self, timer: &mut Timer<State>) {
+        let line = self.0.lines.get_mut(timer.id).expect("only lines have timers");
+        line.ingress(&mut self.0.shared, self.1, timer);
     }
 }
 

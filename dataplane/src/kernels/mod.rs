@@ -55,19 +55,20 @@ impl Selection {
     }
 }
 
-/// Where `LEN` bytes are that will soon be read. It need not stay valid.
+/// Where something is that will soon be read. It need not stay valid.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Address<const LEN: usize>(usize);
+pub(crate) struct Address(usize);
 
-impl<const LEN: usize> Address<LEN> {
+impl Address {
     #[inline(always)]
-    pub(crate) fn of<T: ?Sized>(pointer: *const T) -> Self {
+    pub(crate) fn of<T: ?Sized>(pointer: *const T) -> Address {
         Address(pointer.addr())
     }
 
+    /// Starts to bring `LEN` bytes into the cache, from `offset` on.
     #[inline(always)]
-    pub(crate) fn prefetch(self) {
-        prefetch(std::ptr::without_provenance::<[u8; LEN]>(self.0));
+    pub(crate) fn prefetch<const LEN: usize>(self, offset: usize) {
+        prefetch(std::ptr::without_provenance::<[u8; LEN]>(self.0.wrapping_add(offset)));
     }
 }
 

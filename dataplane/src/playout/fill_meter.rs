@@ -16,13 +16,17 @@ struct Waits {
     least: i64,
     most: i64,
     sum: i64,
-    count: u32,
-    next_sample: u32,
+    samples: u32,
+    to_next_sample: u32,
 }
 
 impl Waits {
     const NONE: Waits =
-        Waits { least: i64::MAX, most: i64::MIN, sum: 0, count: 0, next_sample: SAMPLING };
+        Waits { least: i64::MAX, most: i64::MIN, sum: 0, samples: 0, to_next_sample: SAMPLING };
+
+    fn count(&self) -> u32 {
+        (self.samples + 1) * SAMPLING - self.to_next_sample
+    }
 }
 
 /// What is kept of the windows that have closed.
@@ -33,6 +37,8 @@ struct Past {
     drift_ppm: Option<f64>,
 }
 
+/// What every packet touches comes first, up to `variation`.
+#[repr(C)]
 pub(super) struct FillMeter {
     current: Waits,
     closes: Time,
@@ -56,13 +62,13 @@ impl FillMeter {
     /// Returns the longest wait of a window that has just closed: that of its least-delayed packet.
     #[inline(always)]
     pub(super) fn add(&mut self, wait: i64, at: Time) -> Option<i64> {
-        let Waits { least, most, sum, count, next_sample } = &mut self.current;
+        let Waits { least, most, sum, samples, to_next_sample } = &mut self.current;
         if wait < *least || wait > *most {
             (*least, *most) = (wait.min(*least), wait.max(*most));
         }
-        (*sum, *count) = (*sum + wait, *count + 1);
-        if *count == *next_sample {
-            *next_sample += SAMPLING;
+        (*sum, *to_next_sample) = (*sum + wait, *to_next_sample - 1);
+        if *to_next_sample == 0 {
+            (*samples, *to_next_sample) = (*samples + 1, SAMPLING);
             self.reference.into_iter().for_each(|longest| self.variation.add(longest.get() - wait));
         }
         (at >= self.closes).then(|| self.close(at))
@@ -97,8 +103,8 @@ impl FillMeter {
     }
 
     pub(super) fn fill(&self) -> Option<BufferFill> {
-        let Waits { least, most, sum, count, .. } =
-            if self.past.last.count > 0 { self.past.last } else { self.current };
+        let waits = if self.past.last.count() > 0 { self.past.last } else { self.current };
+        let (Waits { least, most, sum, .. }, count) = (waits, waits.count());
         let micros = |nanos: i64| nanos.max(0) as f64 / 1e3;
         (count > 0).then(|| BufferFill {
             min_us: micros(least),

@@ -7,7 +7,7 @@
 use super::pool::{Block, Size};
 use super::{Packet, Pool, Reception};
 use crate::Time;
-use crate::kernels::Address;
+use crate::kernels::{Address, prefetch};
 use crate::time::SECOND;
 use crate::wire::control_word::Flags;
 
@@ -19,7 +19,7 @@ struct Slot {
     arrival: Time,
     timestamp: u32,
     block: Block,
-    address: Address<256>,
+    address: Address,
     len: u16,
     flags: Flags,
     is_full: bool,
@@ -45,43 +45,45 @@ pub(crate) enum Turn<'a> {
 /// Where the next turn will read. The processor follows a longer payload by itself.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct NextTurn {
-    slot: Address<128>,
-    payload: Address<256>,
+    slot: Address,
+    payload: Address,
 }
 
 impl NextTurn {
     #[inline(always)]
     pub(crate) fn prefetch(&self) {
-        self.slot.prefetch();
-        self.payload.prefetch();
+        self.slot.prefetch::<128>(0);
+        self.payload.prefetch::<256>(0);
     }
 }
 
+/// What a plain packet touches comes first, up to `mode`.
+#[repr(C)]
 pub(crate) struct JitterBuffer {
     /// The last slot is not part of the ring: it holds a packet that may begin a new sequence.
     slots: Box<[Slot]>,
+    /// A bit for each of the last turns: whether its packet had come.
+    history: u64,
+    /// The slot and the number whose turn is next.
+    head: u16,
+    next: u16,
+    capacity: u16,
+    /// Slots from the head to the newest packet.
+    ahead: u16,
     size: Size,
     /// Playing, with none of the exceptions below to attend to.
     is_steady: bool,
     /// Playing, and the last turn left nothing for a packet with no flag to change but the fill.
     is_calm: bool,
-    capacity: u16,
-    packet_time: i64,
-    mode: Mode,
-    /// The slot and the number whose turn is next.
-    head: u16,
-    next: u16,
-    /// Slots from the head to the newest packet.
-    ahead: u16,
-    /// A bit for each of the last turns: whether its packet had come.
-    history: u64,
-    /// Turns since the buffer ran dry. They count as missing if the sequence goes on.
-    dry_turns: u64,
-    late_run: u16,
-    late_since: Time,
+    check_centre: bool,
     /// The number that would confirm the spare slot's sequence.
     successor: Option<u16>,
-    check_centre: bool,
+    mode: Mode,
+    packet_time: i64,
+    /// Turns since the buffer ran dry. They count as missing if the sequence goes on.
+    dry_turns: u64,
+    late_since: Time,
+    late_run: u16,
 }
 
 fn capacity(nanos: i64, packet_time: i64) -> usize {
@@ -148,17 +150,25 @@ impl JitterBuffer {
         if index >= self.capacity { index - self.capacity } else { index }
     }
 
-    /// Takes the packet if it simply follows the newest. That is all that most packets need of
-    /// [`push`](Self::push).
+    /// Whether this packet simply follows the newest, so that it can be appended.
     #[inline(always)]
-    pub(crate) fn append(&mut self, packet: Packet<'_>, pool: &mut Pool) -> bool {
-        let offset = packet.sequence.wrapping_sub(self.next);
-        let follows = self.is_steady && offset == self.ahead && offset < self.capacity;
-        if follows {
-            self.ahead += 1;
-            self.store(self.index(offset), packet, pool);
-        }
-        follows
+    pub(crate) fn is_next(&self, sequence: u16) -> bool {
+        let offset = sequence.wrapping_sub(self.next);
+        self.is_steady && offset == self.ahead && offset < self.capacity
+    }
+
+    /// All that a packet needs of [`push`](Self::push), if it [`is_next`](Self::is_next).
+    #[inline(always)]
+    pub(crate) fn append(&mut self, packet: Packet<'_>, pool: &mut Pool) {
+        let index = self.index(self.ahead);
+        self.ahead += 1;
+        self.store(index, packet, pool);
+    }
+
+    /// Starts to fetch the slot of the packet that is expected next.
+    #[inline(always)]
+    pub(crate) fn prefetch_vacancy(&self) {
+        prefetch(self.slots.as_ptr().wrapping_add(self.index(self.ahead).into()));
     }
 
     #[inline(never)]
@@ -367,7 +377,8 @@ impl JitterBuffer {
 
     #[inline(always)]
     fn pass(&mut self, had_packet: bool) {
-        (self.head, self.next) = (self.index(1), self.next.wrapping_add(1));
+        self.head = if self.head + 1 == self.capacity { 0 } else { self.head + 1 };
+        self.next = self.next.wrapping_add(1);
         self.history = self.history << 1 | u64::from(had_packet);
     }
 

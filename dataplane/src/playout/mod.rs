@@ -9,7 +9,7 @@ mod variation;
 
 pub(crate) use jitter_buffer::{JitterBuffer, NextTurn, Turn};
 pub(crate) use pool::Pool;
-pub(crate) use reception::Reception;
+pub(crate) use reception::{NOT_PLAIN, Reception};
 pub(crate) use sequence::{Novelty, SequenceTracker};
 
 use crate::Time;

@@ -9,12 +9,13 @@ use crate::{Time, Treatment};
 
 /// Added to the buffer's size, the time without packets after which start-up becomes loss.
 const START_UP: i64 = 500 * MILLISECOND;
+/// No payload is of this length.
+pub(crate) const NOT_PLAIN: u16 = 0;
 
 /// What a packet that is simply played does not touch. Kept apart, it takes no room in the cache.
 pub(crate) struct Ledger {
     /// But for `rx`, which is [`Reception::received`].
     pub counters: Counters,
-
     since: Time,
     /// For the line's clock recovery to take.
     pub sample: Option<Sample>,
@@ -23,18 +24,21 @@ pub(crate) struct Ledger {
     leave_loss: u16,
 }
 
+/// What a plain packet touches comes first, up to the start of `meter`.
+#[repr(C)]
 pub(crate) struct Reception {
     pub received: u64,
     pub state: PlayoutState,
     pub remote: RemoteDefects,
     /// Packets in a row that contradict the state.
     run: u16,
-
+    /// The payload of a plain packet, or [`NOT_PLAIN`].
+    pub plain_len: u16,
+    meter: FillMeter,
     /// Nanoseconds that the least-delayed packets should wait.
     pub half: i64,
     /// How far the last window's least-delayed packet was from `half`, until someone acts on it.
     off_centre: Option<i32>,
-    meter: FillMeter,
     pub ledger: Box<Ledger>,
 }
 
@@ -54,6 +58,7 @@ impl Reception {
             state: PlayoutState::Starting,
             remote: RemoteDefects::default(),
             run: 0,
+            plain_len: NOT_PLAIN,
             off_centre: None,
             half: treatment.buffer_nanos() / 2,
             meter: FillMeter::new(now),

@@ -55,10 +55,11 @@ impl PatternOptions {
     }
 }
 
-#[repr(C)]
+/// The engine fetches a driver's first cache line ahead of each call.
+#[repr(C, align(64))]
 struct Unframed {
-    tester: Tester,
     ppm: f64,
+    tester: Tester,
 }
 
 fn reporting(bert: Bert) -> DriverStatus {
