@@ -303,7 +303,7 @@ pub(crate) struct Outlet<'a> {
 
 impl Outlet<'_> {
     #[inline]
-    pub(crate) fn send(&mut self, flags: Flags, stamp: Stamp, payload: &[u8]) {
+    pub(crate) fn send(&mut self, flags: Flags, stamp: impl FnOnce() -> Stamp, payload: &[u8]) {
         let copy = |body: &mut [u8]| {
             body.copy_from_slice(payload);
             flags
@@ -312,7 +312,7 @@ impl Outlet<'_> {
             return;
         }
         let (stream, timestamp) =
-            (self.sender.data.take(), self.sender.timestamp(stamp, self.common));
+            (self.sender.data.take(), self.sender.timestamp(stamp(), self.common));
         self.sender.copy_out(&mut self.network.ports, stream, flags, timestamp, payload);
     }
 

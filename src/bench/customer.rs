@@ -66,15 +66,16 @@ impl Line for FramedCustomer {
             self.expected = frames.first().map(|frame| frame[1].into());
         }
         let Some(first) = self.expected else { return };
-        // Two halves that overlap cover all but timeslot 0.
-        let half = |frame: &PerTimeslot, from: usize| {
-            u128::from_ne_bytes(*frame[from..].first_chunk().unwrap_or(&[0; 16]))
-        };
-        let differences =
-            frames.iter().zip(&self.signal[first..]).fold(0, |all, (frame, expected)| {
-                all | half(frame, 1) ^ half(expected, 1) | half(frame, 16) ^ half(expected, 16)
-            });
-        self.wrong_blocks += u64::from(differences != 0);
+        let mut differences = [0; 4];
+        for (frame, expected) in frames.iter().zip(&self.signal[first..]) {
+            let words = frame.as_chunks().0.iter().zip(expected.as_chunks().0);
+            for (all, (word, expected)) in differences.iter_mut().zip(words) {
+                *all |= u64::from_le_bytes(*word) ^ u64::from_le_bytes(*expected);
+            }
+        }
+        // Timeslot 0 is our own framer's.
+        differences[0] >>= 8;
+        self.wrong_blocks += u64::from(differences != [0; 4]);
         (self.expected, self.bits) =
             (Some((first + frames.len()) % FRAMES), self.bits + 248 * frames.len() as u64);
     }

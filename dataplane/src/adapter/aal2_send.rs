@@ -112,7 +112,7 @@ impl Aal2Sender {
         let has_reconnected = trunk.reconnection.happened(reception, outlet);
         let mut add = |pdu: Pdu<'_>| {
             if payload.len() + HEADER_LEN + pdu.data.len() > self.room {
-                outlet.send(flags, trunk.stamp, payload);
+                outlet.send(flags, || trunk.stamp, payload);
                 payload.clear();
             }
             pdu.emit(payload);
@@ -152,7 +152,7 @@ impl Aal2Sender {
         }
         trunk.quiet_frames += self.duration;
         if !payload.is_empty() || trunk.quiet_frames >= KEEPALIVE_FRAMES || has_reconnected {
-            outlet.send(flags, trunk.stamp, payload);
+            outlet.send(flags, || trunk.stamp, payload);
             payload.clear();
             trunk.quiet_frames = 0;
         }

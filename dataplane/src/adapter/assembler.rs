@@ -41,6 +41,11 @@ impl Assembler {
     }
 
     #[inline]
+    pub(super) fn is_empty(&self) -> bool {
+        self.queue.len() == self.head
+    }
+
+    #[inline]
     pub(super) fn frames(&self) -> usize {
         match self.queue.len() - self.head {
             0 => 0,

@@ -6,7 +6,7 @@ use super::condition::{Conditioner, Content, Protocol};
 use super::signalling_packets::SignallingReceiver;
 use super::structure::Structure;
 use super::{Cue, Malformed, Output, sized};
-use crate::playout::{JitterBuffer, Packet, Pool, Reception, Turn};
+use crate::playout::{JitterBuffer, NOT_PLAIN, Packet, Pool, Reception, Turn};
 use crate::time::FRAME;
 use crate::wire::aal1::{self, CELL_LEN, Cell};
 use crate::wire::control_word::Fragment;
@@ -29,6 +29,10 @@ pub(crate) struct BundlePlayer {
     unpacking: Unpacking,
     conditioner: Conditioner,
     packet_time: i64,
+    /// The frames of a packet that can be played whole, without the assembler; else zero.
+    plain_frames: usize,
+    /// The last `prepare` left such a packet in the buffer.
+    is_plain_next: bool,
     /// Frames for which to play `filler`, before anything from the assembler.
     to_hold: usize,
     filler: PerTimeslot,
@@ -59,16 +63,23 @@ impl BundlePlayer {
             Payload::Cesopsn { signalling: Signalling::Packets | Signalling::Paired, .. }
         );
         let capacity = payload_len + 2 * seeks * timeslots.len();
+        let structure = Structure::new(service, timeslots);
+        let plain_frames = match unpacking {
+            Unpacking::Frames(bytes)
+                if structure.cas.is_none() && bytes <= BLOCK_FRAMES * structure.width =>
+            {
+                bytes / structure.width
+            }
+            _ => 0,
+        };
         BundlePlayer {
             buffer: JitterBuffer::new(treatment.buffer_nanos(), packet_time, payload_len, pool),
-            assembler: Assembler::new(
-                Structure::new(service, timeslots),
-                capacity,
-                treatment.idle_code,
-            ),
+            assembler: Assembler::new(structure, capacity, treatment.idle_code),
             unpacking,
             conditioner: Conditioner { protocol, timeslots, treatment: *treatment },
             packet_time,
+            plain_frames,
+            is_plain_next: false,
             to_hold: 0,
             filler: [treatment.idle_code; 32],
             to_drop: 0,
@@ -139,6 +150,7 @@ impl BundlePlayer {
         }
     }
 
+    #[inline(always)]
     pub(super) fn prepare(
         &mut self,
         cue: Cue,
@@ -146,6 +158,31 @@ impl BundlePlayer {
         pool: &mut Pool,
     ) -> usize {
         self.at = cue.at;
+        self.is_plain_next = self.plain_frames > 0
+            && reception.plain_len != NOT_PLAIN
+            && self.to_hold + self.to_drop == 0
+            && self.assembler.is_empty()
+            && (cue.is_steered || !reception.may_slip())
+            && self.buffer.has_plain_packet();
+        if self.is_plain_next {
+            let wait = cue.at.nanos_after(self.buffer.next_arrival());
+            Self::measure(cue, cue.at, wait, 0, reception);
+            return self.plain_frames;
+        }
+        self.prepare_in_full(cue, reception, pool)
+    }
+
+    #[inline(always)]
+    fn measure(cue: Cue, at: Time, wait: i64, timestamp: u32, reception: &mut Reception) {
+        if cue.is_steered {
+            reception.measure(at, wait, timestamp)
+        } else {
+            reception.measure_fill(at, wait)
+        }
+    }
+
+    #[inline(never)]
+    fn prepare_in_full(&mut self, cue: Cue, reception: &mut Reception, pool: &mut Pool) -> usize {
         while self.to_hold == 0 {
             let frames = self.assembler.frames();
             if frames == 0 {
@@ -214,14 +251,11 @@ impl BundlePlayer {
             // Cells end anywhere in a frame, and were sent when that frame was complete.
             wait += (structure.frames_spanned(position, len) as i64 - 1) * FRAME - self.packet_time;
         }
-        if cue.is_steered {
-            reception.measure(at, wait, packet.timestamp)
-        } else {
-            reception.measure_fill(at, wait)
-        }
+        Self::measure(cue, at, wait, packet.timestamp, reception);
     }
 
-    pub(super) fn play(&mut self, output: &mut Output<'_>, reception: &Reception) {
+    #[inline(always)]
+    pub(super) fn play(&mut self, output: &mut Output<'_>, reception: &Reception, pool: &mut Pool) {
         let count = output.frames.len();
         if self.to_hold > 0 {
             self.to_hold -= count;
@@ -230,7 +264,19 @@ impl BundlePlayer {
                 .chunks_mut(1)
                 .for_each(|frame| self.assembler.structure.scatter(&self.filler, frame));
         } else {
-            let (structure, bytes) = self.assembler.take(count);
+            let (structure, bytes) = match self
+                .is_plain_next
+                .then(|| self.buffer.take(pool).payload)
+            {
+                Some(payload) if count == self.plain_frames => (&self.assembler.structure, payload),
+                // Another bundle of the line cuts this turn short.
+                Some(payload) => {
+                    self.assembler.compact();
+                    self.assembler.feed(Some(payload), payload.len());
+                    self.assembler.take(count)
+                }
+                None => self.assembler.take(count),
+            };
             structure.scatter(bytes, output.frames);
             self.filler[..structure.width].copy_from_slice(&bytes[bytes.len() - structure.width..]);
         }

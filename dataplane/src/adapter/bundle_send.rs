@@ -112,7 +112,7 @@ impl BundleSender {
             self.structure.gather(frames, scratch);
             return outlet.send(
                 Protocol::Cesopsn.flags(false, outlet.is_losing, intake.has_remote_alarm),
-                intake.stamp(0),
+                || intake.stamp(0),
                 scratch,
             );
         }
@@ -199,7 +199,7 @@ impl BundleSender {
                     Protocol::Cesopsn.flags(self.is_faulty, outlet.is_losing, has_remote_alarm);
                 outlet.send(
                     flags.with_fragment(fragment),
-                    self.stamp,
+                    || self.stamp,
                     if suppress { &[] } else { bytes },
                 );
             }

@@ -20,6 +20,7 @@ pub(crate) use condition::Demands;
 pub(crate) use unstructured::Unstructured;
 
 use crate::clock::{BitClock, Sample};
+use crate::kernels::prefetch;
 use crate::playout::{JitterBuffer, Packet, Pool, Reception};
 use crate::sender::{Outlet, Stamp};
 use crate::{Block, LineFormat, Payload, PerTimeslot, Service, Time, Treatment};
@@ -64,17 +65,13 @@ pub(crate) struct Output<'a> {
 
 pub(crate) enum Adapter {
     Unstructured(Unstructured),
-    Structured(Box<Structured>),
+    Structured(Structured),
 }
 
 /// `trunk` picks the line, in a pseudowire that has several.
-#[expect(
-    clippy::large_enum_variant,
-    reason = "it is boxed whole, and one more pointer costs a cache miss"
-)]
 pub(crate) enum Structured {
-    Bundle(BundleSender, BundlePlayer),
-    Aal2(Aal2Sender, Box<Aal2Player>),
+    Bundle(Box<BundleSender>, Box<BundlePlayer>),
+    Aal2(Box<Aal2Sender>, Box<Aal2Player>),
 }
 
 impl Adapter {
@@ -91,16 +88,16 @@ impl Adapter {
             }
             Payload::Cesopsn { timeslots, .. } | Payload::Aal1Structured { timeslots, .. } => {
                 Structured::Bundle(
-                    BundleSender::new(service, *timeslots, treatment),
-                    BundlePlayer::new(service, *timeslots, treatment, pool),
+                    Box::new(BundleSender::new(service, *timeslots, treatment)),
+                    Box::new(BundlePlayer::new(service, *timeslots, treatment, pool)),
                 )
             }
             Payload::Aal2 { trunks, frames, activity, .. } => Structured::Aal2(
-                Aal2Sender::new(service, trunks, (*frames, *activity), format, treatment),
+                Box::new(Aal2Sender::new(service, trunks, (*frames, *activity), format, treatment)),
                 Box::new(Aal2Player::new(service, trunks, *frames, treatment, now)),
             ),
         };
-        Adapter::Structured(Box::new(structured))
+        Adapter::Structured(structured)
     }
 
     /// `may_be_padded` says that the link layer may have added bytes after the payload.
@@ -116,7 +113,7 @@ impl Adapter {
             Adapter::Unstructured(adapter) => {
                 adapter.accept(packet, may_be_padded, reception, pool)
             }
-            Adapter::Structured(adapter) => match &mut **adapter {
+            Adapter::Structured(adapter) => match adapter {
                 Structured::Bundle(_, player) => {
                     player.accept(packet, may_be_padded, reception, pool)
                 }
@@ -128,7 +125,7 @@ impl Adapter {
     pub(crate) fn plain_len(&self) -> Option<usize> {
         match self {
             Adapter::Unstructured(adapter) => adapter.plain_len(),
-            Adapter::Structured(adapter) => match &**adapter {
+            Adapter::Structured(adapter) => match adapter {
                 Structured::Bundle(_, player) => player.plain_len(),
                 Structured::Aal2(..) => None,
             },
@@ -140,7 +137,7 @@ impl Adapter {
     pub(crate) fn buffer(&self) -> Option<&JitterBuffer> {
         match self {
             Adapter::Unstructured(adapter) => Some(&adapter.buffer),
-            Adapter::Structured(adapter) => match &**adapter {
+            Adapter::Structured(adapter) => match adapter {
                 Structured::Bundle(_, player) => Some(&player.buffer),
                 Structured::Aal2(..) => None,
             },
@@ -151,7 +148,7 @@ impl Adapter {
     pub(crate) fn buffer_mut(&mut self) -> Option<&mut JitterBuffer> {
         match self {
             Adapter::Unstructured(adapter) => Some(&mut adapter.buffer),
-            Adapter::Structured(adapter) => match &mut **adapter {
+            Adapter::Structured(adapter) => match adapter {
                 Structured::Bundle(_, player) => Some(&mut player.buffer),
                 Structured::Aal2(..) => None,
             },
@@ -168,7 +165,7 @@ impl Adapter {
     pub(crate) fn clear(&mut self, pool: &mut Pool) {
         match self {
             Adapter::Unstructured(adapter) => adapter.buffer.clear(pool),
-            Adapter::Structured(adapter) => match &mut **adapter {
+            Adapter::Structured(adapter) => match adapter {
                 Structured::Bundle(_, player) => player.clear(pool),
                 Structured::Aal2(_, player) => player.clear(),
             },
@@ -177,6 +174,16 @@ impl Adapter {
 }
 
 impl Structured {
+    /// Starts to fetch one direction's state.
+    #[inline(always)]
+    pub(crate) fn prefetch<const IS_EGRESS: bool>(&self) {
+        match self {
+            Structured::Bundle(_, player) if IS_EGRESS => prefetch(&raw const **player),
+            Structured::Bundle(sender, _) => prefetch(&raw const **sender),
+            Structured::Aal2(..) => {}
+        }
+    }
+
     /// Frames until the next packet is complete.
     pub(crate) fn frames_wanted(&self, trunk: usize) -> usize {
         match self {
@@ -200,6 +207,7 @@ impl Structured {
     }
 
     /// Returns how many frames can now be played, which is at least one.
+    #[inline(always)]
     pub(crate) fn prepare(
         &mut self,
         trunk: usize,
@@ -213,14 +221,16 @@ impl Structured {
         }
     }
 
+    #[inline(always)]
     pub(crate) fn play(
         &mut self,
         trunk: usize,
         output: &mut Output<'_>,
         reception: &mut Reception,
+        pool: &mut Pool,
     ) {
         match self {
-            Structured::Bundle(_, player) => player.play(output, reception),
+            Structured::Bundle(_, player) => player.play(output, reception, pool),
             Structured::Aal2(_, player) => player.play(trunk, output, reception),
         }
     }

@@ -2,17 +2,16 @@
 
 use smallvec::SmallVec;
 
-use super::Table;
 use super::pseudowire::Pseudowire;
+use super::{Shared, Table};
 use crate::adapter::{Adapter, Cue, Demands, Intake, Output, Structured};
 use crate::attachment::Attachment;
 use crate::clock::Sample;
-use crate::kernels::prefetch;
-use crate::playout::{Pool, Reception};
+use crate::playout::Reception;
 use crate::sender::{Network, Outlet, Sender};
 use crate::{
-    Alarm, BLOCK_FRAMES, Block, CommonClock, Deframer, FaultAction, Framer, FramingCounters,
-    LineFormat, LineType, PerTimeslot, PseudowireId, Time, Timeslots,
+    Alarm, BLOCK_FRAMES, Deframer, FaultAction, Framer, FramingCounters, LineFormat, LineType,
+    PerTimeslot, PseudowireId, Time, Timeslots,
 };
 
 /// A T1 answers a fault with its remote alarm after 2.5 s; an E1 at once.
@@ -142,7 +141,7 @@ impl Framed {
         if let Some(Pseudowire { adapter: Adapter::Structured(adapter), .. }) =
             self.members.first().and_then(|member| pseudowires.get(member.id.0))
         {
-            prefetch(&raw const **adapter);
+            adapter.prefetch::<IS_EGRESS>();
         }
     }
 
@@ -151,25 +150,17 @@ impl Framed {
     pub(super) fn ingress(
         &mut self,
         line: &mut Attachment,
-        pseudowires: &mut Table<Pseudowire>,
+        Shared { pseudowires, common, scratch, block, .. }: &mut Shared,
         network: &mut Network,
-        common: &CommonClock,
-        scratch: &mut Vec<u8>,
     ) {
-        let has_signal = line.read(self.deframer.input(self.bytes_wanted));
-        let bits_ago = self.deframer.buffered_bits();
-        let mut block = Block::default();
-        if has_signal {
-            self.deframer.next_block(&mut block);
-        } else {
-            self.deframer.next_block_without_signal(&mut block);
-        }
+        let bits_ago = self.deframer.buffered_bits() + 8 * self.bytes_wanted as isize;
+        self.deframer.read_block(self.bytes_wanted, block, |bits| line.read(bits));
         let alarm = self.alarm(line);
         let is_faulty = matches!(alarm, Some(Alarm::Los | Alarm::Ais | Alarm::Lof));
         self.faulty_frames =
             if is_faulty { self.faulty_frames.saturating_add(block.frames().len()) } else { 0 };
         let intake = Intake {
-            block: &block,
+            block,
             signalling: self.deframer.signalling(),
             has_remote_alarm: alarm == Some(Alarm::Rai),
             clock: &line.ingress,
@@ -186,21 +177,21 @@ impl Framed {
         self.bytes_wanted = self.deframer.shortfall(wanted);
     }
 
-    /// Plays frames until some pseudowire needs its next packet. `steer` gets the clock source's sample.
+    /// Plays frames until some pseudowire needs its next packet. Returns the sample of `source`.
     #[inline(never)]
     pub(super) fn egress(
         &mut self,
         line: &mut Attachment,
-        pseudowires: &mut Table<Pseudowire>,
+        Shared { pseudowires, pool, scratch, .. }: &mut Shared,
         source: Option<PseudowireId>,
-        pool: &mut Pool,
-        scratch: &mut Vec<u8>,
+        now: Time,
     ) -> Option<Sample> {
         let (at, index) = (line.egress.after(self.framer.pending_bits()), self.framer.index());
         if self.dormancy.review_at.is_some_and(|due| due <= at) {
             self.review_dormancy(pseudowires, at);
         }
         let (mut count, mut sample) = (BLOCK_FRAMES, None);
+        let mut frames = [self.dormancy.blank; BLOCK_FRAMES];
         for member in &self.members {
             let Some((adapter, reception, _)) = member.parts(pseudowires) else { continue };
             let is_steered = source == Some(member.id);
@@ -214,7 +205,6 @@ impl Framed {
                 sample = adapter.take_sample(member.trunk, reception);
             }
         }
-        let mut frames = [self.dormancy.blank; BLOCK_FRAMES];
         let mut demands = Demands { ais: self.dormancy.demands_ais, rai: false };
         let mut output = Output {
             frames: &mut frames[..count],
@@ -223,12 +213,11 @@ impl Framed {
         };
         for member in &self.members {
             if let Some((adapter, reception, _)) = member.parts(pseudowires) {
-                adapter.play(member.trunk, &mut output, reception);
+                adapter.play(member.trunk, &mut output, reception, pool);
             }
         }
         self.set_alarms(line, demands);
-        scratch.clear();
-        self.framer.emit(&mut frames[..count], scratch);
+        line.write(self.framer.complete(&mut frames[..count], scratch), now);
         sample
     }
 

@@ -225,9 +225,7 @@ impl LineEnd {
                     *bits_wanted = adapter.bits_wanted() as u32;
                 }
             }
-            Usage::Framed(framed) => {
-                framed.ingress(&mut self.attachment, pseudowires, network, common, scratch)
-            }
+            Usage::Framed(framed) => framed.ingress(&mut self.attachment, shared, network),
             Usage::Unused => {
                 scratch.resize(self.millisecond_len(), 0);
                 self.attachment.read_unframed(scratch);
@@ -304,7 +302,7 @@ impl LineEnd {
 
     #[inline(always)]
     fn play(&mut self, shared: &mut Shared, now: Time) {
-        let Shared { pseudowires, common, scratch, pool } = shared;
+        let Shared { pseudowires, scratch, pool, .. } = shared;
         let sample = match &mut self.usage {
             Usage::Whole { id, .. } => {
                 let Some(Pseudowire { adapter: Adapter::Unstructured(adapter), reception, .. }) =
@@ -317,10 +315,7 @@ impl LineEnd {
             }
             Usage::Framed(framed) => {
                 let source = self.recovery.as_deref().map(|(source, _)| *source);
-                let sample =
-                    framed.egress(&mut self.attachment, pseudowires, source, pool, scratch);
-                self.attachment.write(scratch, now);
-                sample
+                framed.egress(&mut self.attachment, shared, source, now)
             }
             Usage::Unused => {
                 scratch.resize(self.millisecond_len(), 0);
@@ -328,7 +323,7 @@ impl LineEnd {
             }
         };
         if let Some((_, recovery)) = self.recovery.as_deref_mut() {
-            recovery.steer(sample, &mut self.attachment.egress, common);
+            recovery.steer(sample, &mut self.attachment.egress, &shared.common);
         }
     }
 

@@ -23,8 +23,8 @@ use crate::playout::{JitterBuffer, Pool};
 use crate::sender::{Network, Port};
 use crate::service::MAX_PACKET;
 use crate::{
-    Alarm, ClockStatus, CommonClock, Forwarding, Line, LineId, LineSetup, LineStatus, Payload,
-    PseudowireId, PseudowireSetup, PseudowireStatus, SetupError, Time, Uplink, UplinkId,
+    Alarm, Block, ClockStatus, CommonClock, Forwarding, Line, LineId, LineSetup, LineStatus,
+    Payload, PseudowireId, PseudowireSetup, PseudowireStatus, SetupError, Time, Uplink, UplinkId,
     UplinkStatus,
 };
 
@@ -63,6 +63,7 @@ struct Shared {
     pool: Pool,
     common: CommonClock,
     scratch: Vec<u8>,
+    block: Block,
 }
 
 /// Carries the circuits of one thread. Call [`turn`](Engine::turn) whenever a packet arrives, and
@@ -88,6 +89,7 @@ impl Default for Engine {
                     pool: Pool::new(),
                     common: CommonClock::default(),
                     scratch: Vec::with_capacity(MAX_PACKET),
+                    block: Block::default(),
                 },
             },
             network: Network::new(),

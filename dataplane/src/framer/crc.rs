@@ -41,6 +41,17 @@ impl Crc4 {
         kernels.fold_e1(&mut self.0, frames);
     }
 
+    /// First fills the frames' timeslots 0 from `words`, low byte first.
+    #[inline]
+    pub(super) fn mark_and_add(
+        &mut self,
+        kernels: Kernels,
+        frames: &mut [PerTimeslot],
+        words: u64,
+    ) {
+        kernels.mark_and_fold_e1(&mut self.0, frames, words);
+    }
+
     /// The frames carried these C bits, which count as zero.
     #[inline]
     pub(super) fn finish(&mut self, c_bits: u8) -> u8 {

@@ -114,11 +114,50 @@ impl Deframer {
     /// Fills `block` with as many frames as the input holds. Returns false if that is none.
     pub fn next_block(&mut self, block: &mut Block) -> bool {
         (block.len, block.faults) = (0, 0);
+        self.cut(block);
+        block.len > 0
+    }
+
+    /// Takes the line's next `len` bytes from `read`, which says whether it has a signal, and fills
+    /// `block` from them.
+    #[inline(always)]
+    pub(crate) fn read_block(
+        &mut self,
+        len: usize,
+        block: &mut Block,
+        read: impl FnOnce(&mut [u8]) -> bool,
+    ) {
+        (block.len, block.faults) = (0, 0);
+        let has_signal = if self.is_in_step()
+            && let (Receiver::E1(receiver), 0) = (&mut self.receiver, len % 32)
+        {
+            // Clean frames bypass the reader. No search looks back as far as one of them.
+            let frames = &mut block.frames[..len / 32];
+            let has_signal = read(frames.as_flattened_mut());
+            if has_signal {
+                block.len = receiver.clean_frames(frames, &mut block.indices, &mut self.findings);
+            }
+            let rest @ [_, ..] = frames[block.len..].as_flattened() else { return };
+            self.reader.append(rest.len()).copy_from_slice(rest);
+            has_signal
+        } else {
+            read(self.reader.append(len))
+        };
+        if has_signal { self.cut(block) } else { self.cut_without_signal(block) }
+    }
+
+    /// Whether the line's next byte begins a frame of an aligned signal.
+    #[inline(always)]
+    fn is_in_step(&self) -> bool {
+        self.findings.aligned && self.reader.buffered() == 0
+    }
+
+    #[inline(never)]
+    fn cut(&mut self, block: &mut Block) {
         match self.receiver {
             Receiver::E1(_) => self.fill::<256>(block),
             Receiver::T1(_) => self.fill::<193>(block),
         }
-        block.len > 0
     }
 
     #[inline]
@@ -185,10 +224,9 @@ impl Deframer {
         self.frames_of_zeros = run(self.frames_of_zeros, ones == 0);
     }
 
-    /// In place of [`next_block`](Self::next_block), when the driver has no signal. There is nothing
-    /// to search, and what follows must be aligned afresh.
+    /// There is nothing to search, and what follows must be aligned afresh.
     #[cold]
-    pub(crate) fn next_block_without_signal(&mut self, block: &mut Block) {
+    fn cut_without_signal(&mut self, block: &mut Block) {
         let (bits, frames) = (self.format.frame_bits(), self.format.multiframe_frames());
         block.len = (self.reader.buffered().max(0) as usize / bits).min(BLOCK_FRAMES);
         (block.frames, block.faults) = ([[0xFF; 32]; BLOCK_FRAMES], (1 << block.len) - 1);
@@ -233,9 +271,10 @@ impl Deframer {
 
     #[inline(always)]
     pub(crate) fn prefetch(&self) {
-        prefetch(
-            self.reader.view().0.as_ptr().cast::<[u8; HISTORY_BYTES + 32 * BLOCK_FRAMES + 64]>(),
-        );
+        if !self.is_in_step() || matches!(self.receiver, Receiver::T1(_)) {
+            let bytes = self.reader.view().0.as_ptr();
+            prefetch(bytes.cast::<[u8; HISTORY_BYTES + 32 * BLOCK_FRAMES + 64]>());
+        }
     }
 
     /// How far the input reaches beyond the start of the next frame.

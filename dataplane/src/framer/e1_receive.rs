@@ -59,7 +59,7 @@ impl E1Receiver {
 
     /// Takes as many of the frames as have no fault and no change of alarm, a sub-multiframe at a
     /// time. Returns how many; the next is for [`frame`](Self::frame).
-    #[inline]
+    #[inline(always)]
     pub(super) fn clean_frames(
         &mut self,
         frames: &[PerTimeslot],
@@ -227,7 +227,7 @@ struct BlockCheck {
 impl BlockCheck {
     /// Takes frames of one block, from `index` on; `words` has their timeslots 0, each in its place.
     /// Returns false once so many blocks are bad that the alignment must be false.
-    #[inline]
+    #[inline(always)]
     fn add(
         &mut self,
         index: u8,

@@ -19,6 +19,11 @@ fn to_bits(bytes: &[u8]) -> Vec<bool> {
     bytes.iter().flat_map(|byte| (0..8).rev().map(move |bit| byte >> bit & 1 != 0)).collect()
 }
 
+fn to_bytes(bits: &[bool]) -> Vec<u8> {
+    let pack = |byte: &[bool]| byte.iter().fold(0, |byte, &bit| byte << 1 | u8::from(bit));
+    bits.chunks_exact(8).map(pack).collect()
+}
+
 fn transmit(framer: &mut Framer, frames: &mut [PerTimeslot]) -> Vec<bool> {
     let mut bytes = Vec::new();
     framer.emit(frames, &mut bytes);
@@ -31,11 +36,7 @@ fn receive(deframer: &mut Deframer, bits: &[bool]) -> Vec<PerTimeslot> {
 
 fn receive_by(len: usize, deframer: &mut Deframer, bits: &[bool]) -> Vec<PerTimeslot> {
     let (mut frames, mut block) = (Vec::new(), Block::default());
-    let bytes: Vec<u8> = bits
-        .chunks_exact(8)
-        .map(|byte| byte.iter().fold(0, |byte, &bit| byte << 1 | u8::from(bit)))
-        .collect();
-    for piece in bytes.chunks(len) {
+    for piece in to_bytes(bits).chunks(len) {
         deframer.input(piece.len()).copy_from_slice(piece);
         while deframer.next_block(&mut block) {
             frames.extend(block.frames());
@@ -201,6 +202,37 @@ proptest! {
             (frames, deframer.counters(), deframer.alarm(), deframer.signalling().copied())
         };
         prop_assert!(outcome(1) == outcome(size * format.frame_bits() / 8));
+    }
+
+    #[test]
+    fn frames_that_bypass_the_reader_are_judged_alike(
+        format in formats(), seed: u64, sizes in prop::collection::vec(1..=BLOCK_FRAMES, 1..5),
+        flips in prop::collection::vec((0..1500usize, 0..16usize, 1..5usize), 0..12),
+        slips in prop::collection::vec((0..1500usize, prop_oneof![Just(8usize), 1..300usize]), 0..4),
+    ) {
+        let (mut bits, len) = (transmit(&mut Framer::new(format), &mut random_frames(seed, 1608)), format.frame_bits());
+        for (frame, bit, times) in flips {
+            (0..times).for_each(|time| bits[(frame + 2 * time) * len + bit] ^= true);
+        }
+        slips.iter().for_each(|(frame, lost)| drop(bits.drain(frame * len..frame * len + lost)));
+        let (bytes, mut deframers) = (to_bytes(&bits), [Deframer::new(format), Deframer::new(format)]);
+        let mut rest = &bytes[..];
+        for size in sizes.into_iter().cycle() {
+            let Some(piece) = rest.split_off(..deframers[0].shortfall(size)) else { break };
+            let mut blocks = [Block::default(), Block::default()];
+            deframers[0].input(piece.len()).copy_from_slice(piece);
+            deframers[0].next_block(&mut blocks[0]);
+            deframers[1].read_block(piece.len(), &mut blocks[1], |room| {
+                room.copy_from_slice(piece);
+                true
+            });
+            let [slow, fast] = [0, 1].map(|at| {
+                let (deframer, block) = (&deframers[at], &blocks[at]);
+                let indices = format.cas().map(|_| &block.indices[..block.frames().len()]);
+                (block.frames(), indices, deframer.counters(), deframer.alarm(), deframer.signalling(), deframer.buffered_bits())
+            });
+            prop_assert_eq!(slow, fast);
+        }
     }
 
     #[test]

@@ -88,31 +88,52 @@ impl Framer {
 
     /// Completes `frames` and appends them to `out`. A T1's odd bits wait for the next call.
     pub fn emit(&mut self, frames: &mut [PerTimeslot], out: &mut Vec<u8>) {
-        let is_e1 = self.format.line_type() == LineType::E1;
         for block in frames.chunks_mut(BLOCK_FRAMES) {
-            if self.format.cas().is_some() || !is_e1 {
-                self.fill_timeslots(block, is_e1);
-            }
-            if is_e1 {
-                self.fill_timeslots_0(block);
+            if self.format.line_type() == LineType::E1 {
+                out.extend_from_slice(self.complete_e1(block));
             } else {
-                let folded = self.kernels.fold_t1(block);
-                block
-                    .iter_mut()
-                    .zip(folded)
-                    .for_each(|(frame, folded)| frame[0] = self.f_bit(folded));
+                self.emit_t1(block, out);
             }
-            if self.ais {
-                block.fill([0xFF; 32]);
-            }
-            if is_e1 {
-                out.extend_from_slice(block.as_flattened());
-                continue;
-            }
-            for frame in block {
-                self.writer.bit(frame[0] != 0, out);
-                words(&frame[1..25]).for_each(|word| self.writer.word(word, out));
-            }
+        }
+    }
+
+    /// The same for up to a block. Returns the line's bits, for which only a T1 needs `scratch`.
+    #[inline(always)]
+    pub(crate) fn complete<'a>(
+        &mut self,
+        block: &'a mut [PerTimeslot],
+        scratch: &'a mut Vec<u8>,
+    ) -> &'a [u8] {
+        if self.format.line_type() == LineType::E1 {
+            return self.complete_e1(block);
+        }
+        scratch.clear();
+        self.emit_t1(block, scratch);
+        scratch
+    }
+
+    #[inline(always)]
+    fn complete_e1<'a>(&mut self, block: &'a mut [PerTimeslot]) -> &'a [u8] {
+        if self.format.cas().is_some() {
+            self.fill_timeslots(block, true);
+        }
+        self.fill_timeslots_0(block);
+        if self.ais {
+            block.fill([0xFF; 32]);
+        }
+        block.as_flattened()
+    }
+
+    fn emit_t1(&mut self, block: &mut [PerTimeslot], out: &mut Vec<u8>) {
+        self.fill_timeslots(block, false);
+        let folded = self.kernels.fold_t1(block);
+        block.iter_mut().zip(folded).for_each(|(frame, folded)| frame[0] = self.f_bit(folded));
+        if self.ais {
+            block.fill([0xFF; 32]);
+        }
+        for frame in block {
+            self.writer.bit(frame[0] != 0, out);
+            words(&frame[1..25]).for_each(|word| self.writer.word(word, out));
         }
     }
 
@@ -144,30 +165,28 @@ impl Framer {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn fill_timeslots_0(&mut self, mut frames: &mut [PerTimeslot]) {
-        let has_crc = self.format.framing() == Framing::Crc4;
         let words = alternating(
             FAS,
             NFAS_BIT | SPARE_BITS | if self.remote_alarm { REMOTE_ALARM_BIT } else { 0 },
         );
+        if self.format.framing() != Framing::Crc4 {
+            let words = (words | alternating(0x80, 0x80)).rotate_right(8 * u32::from(self.index));
+            self.index = (self.index + frames.len() as u8) % 16;
+            return frames
+                .iter_mut()
+                .zip(words.to_le_bytes())
+                .for_each(|(frame, word)| frame[0] = word);
+        }
         while let (place, len @ 1..) = (usize::from(self.index) % SUB_MULTIFRAME, frames.len()) {
             let run;
             (run, frames) = frames.split_at_mut(len.min(SUB_MULTIFRAME - place));
-            let first_bits = if has_crc {
-                self.first_bits(place..place + run.len())
-            } else {
-                alternating(0x80, 0x80)
-            };
-            run.iter_mut()
-                .zip(&(words | first_bits).to_le_bytes()[place..])
-                .for_each(|(frame, word)| frame[0] = *word);
+            let words = words | self.first_bits(place..place + run.len());
             self.index = (self.index + run.len() as u8) % 16;
-            if has_crc {
-                self.crc_4.add(self.kernels, run);
-                if place + run.len() == SUB_MULTIFRAME {
-                    self.previous_crc = self.crc_4.finish(self.previous_crc);
-                }
+            self.crc_4.mark_and_add(self.kernels, run, words >> (8 * place));
+            if place + run.len() == SUB_MULTIFRAME {
+                self.previous_crc = self.crc_4.finish(self.previous_crc);
             }
         }
     }
@@ -175,9 +194,9 @@ impl Framer {
     /// The C bits, the multiframe word and the E bits, for the frames at these places of this sub-multiframe.
     #[inline]
     fn first_bits(&mut self, places: std::ops::Range<usize>) -> u64 {
-        // From four bits to the tops of every other byte.
+        // From four bits to the tops of every other byte, the highest bit first.
         let spread = |bits: u8| {
-            (0..4).fold(0, |words, at| words | u64::from(bits >> (3 - at) & 1) << (16 * at + 7))
+            u64::from(bits & 0xF) * (1 << 4 | 1 << 21 | 1 << 38 | 1 << 55) & alternating(0x80, 0)
         };
         if self.index < 8 {
             return spread(self.previous_crc) | spread(CRC4_MFAS >> 2) << 8;

@@ -35,9 +35,15 @@ fn gather_with(
 ) {
     let (start, len) = (out.len(), frames.len() * width);
     out.reserve(len + 32);
-    for (frame, at) in frames.iter().zip((start..).step_by(width)) {
+    let mut write = |index: usize, frame: &PerTimeslot| {
+        let at = start + index * width;
         // SAFETY: `at` is below `start + len`, and there is capacity for 32 bytes beyond that.
         unsafe { out.as_mut_ptr().add(at).cast::<[u8; 32]>().write(store(pick(load(frame)))) };
+    };
+    // The compiler unrolls the first.
+    match <&[PerTimeslot; BLOCK_FRAMES]>::try_from(frames) {
+        Ok(block) => block.iter().enumerate().for_each(|(index, frame)| write(index, frame)),
+        Err(_) => frames.iter().enumerate().for_each(|(index, frame)| write(index, frame)),
     }
     // SAFETY: the writes above have covered every byte up to here.
     unsafe { out.set_len(start + len) };
@@ -50,18 +56,17 @@ fn scatter_with(
     frames: &mut [PerTimeslot],
     merge: impl Fn(__m256i, __m256i, u8) -> __m256i,
 ) {
-    let Some(last_start) = bytes.len().checked_sub(32) else {
+    let Some(last) = bytes.last_chunk() else {
         return scalar::scatter(selection, bytes, frames);
     };
-    assert!(frames.len() * selection.width <= bytes.len());
-    for (frame, at) in frames.iter_mut().zip((0..).step_by(selection.width)) {
-        // Near the end, the load starts early and the indices make up for it.
-        let start = last_start.min(at);
-        *frame = store(merge(
-            load(frame),
-            load(bytes[start..].first_chunk().unwrap_or(&[0; 32])),
-            (at - start) as u8,
-        ));
+    let mut rest = bytes;
+    for frame in frames {
+        *frame = store(match rest.first_chunk() {
+            Some(bundle) => merge(load(frame), load(bundle), 0),
+            // Near the end, the load starts early and the indices make up for it.
+            None => merge(load(frame), load(last), 32 - rest.len() as u8),
+        });
+        rest = &rest[selection.width..];
     }
 }
 
@@ -126,12 +131,29 @@ pub(super) fn shift(
 }
 
 #[target_feature(enable = "avx2")]
-pub(super) fn fold_e1(sum: &mut PerTimeslot, frames: &[PerTimeslot]) {
+#[inline]
+fn fold_in(sum: __m256i, frame: __m256i) -> __m256i {
     let modulus = _mm256_set1_epi8(E1_MODULUS as i8);
-    *sum = store(frames.iter().fold(load(sum), |sum, frame| {
-        let overflow = _mm256_and_si256(_mm256_cmpgt_epi8(_mm256_setzero_si256(), sum), modulus);
-        _mm256_xor_si256(_mm256_xor_si256(_mm256_add_epi8(sum, sum), load(frame)), overflow)
-    }));
+    let overflow = _mm256_and_si256(_mm256_cmpgt_epi8(_mm256_setzero_si256(), sum), modulus);
+    _mm256_xor_si256(_mm256_xor_si256(_mm256_add_epi8(sum, sum), frame), overflow)
+}
+
+#[target_feature(enable = "avx2")]
+pub(super) fn fold_e1(sum: &mut PerTimeslot, frames: &[PerTimeslot]) {
+    assert!(frames.len() <= BLOCK_FRAMES);
+    *sum = store(frames.iter().fold(load(sum), |sum, frame| fold_in(sum, load(frame))));
+}
+
+#[target_feature(enable = "avx2")]
+pub(super) fn mark_and_fold_e1(sum: &mut PerTimeslot, frames: &mut [PerTimeslot], words: u64) {
+    assert!(frames.len() <= BLOCK_FRAMES);
+    let (mut folded, mut words) = (load(sum), _mm256_setr_epi64x(words as i64, 0, 0, 0));
+    for frame in frames {
+        let marked = _mm256_blendv_epi8(load(frame), words, _mm256_setr_epi64x(0xFF, 0, 0, 0));
+        (*frame, folded) = (store(marked), fold_in(folded, marked));
+        words = _mm256_srli_epi64::<8>(words);
+    }
+    *sum = store(folded);
 }
 
 #[target_feature(enable = "avx2")]

@@ -155,10 +155,22 @@ impl Kernels {
         dispatch!(self, shift, shift, shift, (bytes, first_bit, stride, mask, frames))
     }
 
-    /// For each frame, multiplies every byte of `sum` by x, and adds the frame's.
+    /// For each of up to a block of frames, multiplies every byte of `sum` by x, and adds the frame's.
     #[inline]
     pub(crate) fn fold_e1(self, sum: &mut PerTimeslot, frames: &[PerTimeslot]) {
         dispatch!(self, fold_e1, fold_e1, fold_e1, (sum, frames))
+    }
+
+    /// The same for up to a block of frames, once it has filled their timeslots 0 from `words`, low
+    /// byte first. To read a frame just after writing one byte of it would stall.
+    #[inline]
+    pub(crate) fn mark_and_fold_e1(
+        self,
+        sum: &mut PerTimeslot,
+        frames: &mut [PerTimeslot],
+        words: u64,
+    ) {
+        dispatch!(self, mark_and_fold_e1, mark_and_fold_e1, mark_and_fold_e1, (sum, frames, words))
     }
 
     /// Each of up to a block of frames, without its F-bit, modulo x⁶³+1.

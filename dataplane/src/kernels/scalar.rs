@@ -47,6 +47,11 @@ pub(super) fn fold_e1(sum: &mut PerTimeslot, frames: &[PerTimeslot]) {
     }
 }
 
+pub(super) fn mark_and_fold_e1(sum: &mut PerTimeslot, frames: &mut [PerTimeslot], words: u64) {
+    frames.iter_mut().zip(words.to_le_bytes()).for_each(|(frame, word)| frame[0] = word);
+    fold_e1(sum, frames);
+}
+
 pub(super) fn fold_t1(frames: &[PerTimeslot]) -> [u64; BLOCK_FRAMES] {
     let (mut folded, low) = ([0; BLOCK_FRAMES], (1 << T1_DEGREE) - 1);
     for (folded, frame) in folded.iter_mut().zip(frames) {

@@ -32,11 +32,12 @@ proptest! {
     }
 
     #[test]
-    fn folds_match_their_twins(frames in frames(), earlier: PerTimeslot) {
+    fn folds_match_their_twins(frames in frames(), earlier: PerTimeslot, words: u64) {
         let outcome = |kernels: Kernels| {
-            let mut sum = earlier;
+            let (mut sum, mut marked) = (earlier, frames.clone());
             kernels.fold_e1(&mut sum, &frames);
-            (sum, kernels.fold_t1(&frames))
+            kernels.mark_and_fold_e1(&mut sum, &mut marked, words);
+            (sum, marked, kernels.fold_t1(&frames))
         };
         prop_assert!(Kernels::available().all(|kernels| outcome(kernels) == outcome(SCALAR)));
     }

@@ -363,6 +363,12 @@ impl JitterBuffer {
                 .is_some_and(|slot| slot.is_full && slot.flags == Flags::default())
     }
 
+    /// When the next turn's packet came, as it must have.
+    #[inline(always)]
+    pub(crate) fn next_arrival(&self) -> Time {
+        self.slots[usize::from(self.head)].arrival
+    }
+
     /// The next turn's packet, which must have come.
     #[inline(always)]
     pub(crate) fn take<'a>(&mut self, pool: &'a mut Pool) -> Packet<'a> {

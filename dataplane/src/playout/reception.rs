@@ -142,6 +142,12 @@ impl Reception {
         self.off_centre.map(i64::from)
     }
 
+    /// Whether [`take_slip`](Self::take_slip) has something to judge.
+    #[inline(always)]
+    pub(crate) fn may_slip(&self) -> bool {
+        self.off_centre.is_some()
+    }
+
     /// The frames to drop, or if negative to repeat, in steps of `step`, to follow the far clock.
     pub(crate) fn take_slip(&mut self, step: i64) -> i64 {
         let tolerated = (self.half / 2).max(step * FRAME);

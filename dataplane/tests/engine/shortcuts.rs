@@ -53,25 +53,46 @@ fn impair(mishap: Option<Mishap>, frame: &mut Vec<u8>) -> Vec<Duration> {
     vec![Duration::ZERO]
 }
 
+/// The frames in a packet of each bundle of a line; with none, SAToP carries it.
+fn bundles() -> impl Strategy<Value = Vec<usize>> {
+    prop::collection::vec(prop_oneof![Just(8), 1..12usize], 0..3)
+}
+
+fn services(bundles: &[usize]) -> Vec<Service> {
+    let bundle = |(frames, first): (&usize, usize)| {
+        let (timeslots, signalling) = ((first..first + 15).collect(), Signalling::None);
+        Service::new(Payload::Cesopsn { timeslots, bytes: 15 * frames, signalling }, None, 1496)
+    };
+    match bundles {
+        [] => vec![satop(LineType::E1)],
+        _ => bundles.iter().zip([1, 17]).map(|parts| bundle(parts).unwrap()).collect(),
+    }
+}
+
 proptest! {
     #![proptest_config(ProptestConfig::with_cases(96))]
 
     #[test]
-    fn the_full_path_gives_the_same_bits_packets_and_status(mishaps in mishaps(), is_framed: bool, seed: u64) {
+    fn the_full_path_gives_the_same_bits_packets_and_status(
+        mishaps in mishaps(), bundles in bundles(), seed: u64,
+        ppm in prop::sample::select(vec![0.0, -3000.0, 3000.0]),
+        clock in prop::sample::select(vec![ClockMode::Internal, ClockMode::Adaptive]),
+    ) {
         let format = LineFormat::new(LineType::E1, Framing::Crc4, false).unwrap();
-        let bundle = Payload::Cesopsn { timeslots: format.timeslots(), bytes: 248, signalling: Signalling::None };
-        let service = if is_framed { Service::new(bundle, None, 1496).unwrap() } else { satop(LineType::E1) };
         let source = framed(format, &mut random_frames(seed, 8 * mishaps.len() + 100), |_| [0; 32]);
         let outcome = |has_shortcuts: bool| {
-            let mut rig = Rig::with_lines(format, ClockMode::Internal, &source);
-            rig.connect(ID, &service, Treatment::default_for(&service, LineType::E1), seed);
-            // A second label, though nothing uses it, makes the engine look at every packet in full.
-            let mut forwarding = forwarding(ID);
-            forwarding.signalling_in_label = Label::new(999).filter(|_| !has_shortcuts);
-            [&mut rig.near, &mut rig.far].into_iter().for_each(|end| end.engine.set_forwarding(ID, &forwarding, Time::ZERO));
+            let mut rig = Rig::with_lines(format, clock, &source);
+            rig.near.tapes[0].lock().unwrap().ppm = ppm;
+            for (service, id) in services(&bundles).iter().zip((0..).map(PseudowireId)) {
+                rig.connect(id, service, Treatment::default_for(service, LineType::E1), seed);
+                // A second label, though nothing uses it, makes the engine look at every packet in full.
+                let mut forwarding = forwarding(id);
+                forwarding.signalling_in_label = Label::new(900 + id.0).filter(|_| !has_shortcuts);
+                [&mut rig.near, &mut rig.far].into_iter().for_each(|end| end.engine.set_forwarding(id, &forwarding, Time::ZERO));
+            }
             let statuses: Vec<_> = (0..mishaps.len() / 4 + 20).map(|_| {
                 rig.run_impaired(Duration::from_millis(4), |number, frame| impair(mishaps.get(number).copied().flatten(), frame));
-                rig.status()
+                (rig.status(), rig.far.engine.line_status(LINE, rig.now))
             }).collect();
             (statuses, rig.far.played(0), rig.near.played(0), rig.sent)
         };
