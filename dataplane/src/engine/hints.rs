@@ -6,6 +6,7 @@ use crate::playout::NextTurn;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct State {
+    pub line: Address,
     pub driver: Address,
     pub pseudowire: Address,
     /// A framed line has more than a hint can list.

@@ -191,13 +191,13 @@ impl LineEnd {
     ) {
         if let Usage::Whole { id, bits_wanted } = self.usage
             && let Some(pseudowire) = shared.pseudowires.get_mut(id.0)
+            && pseudowire.send_plain(&mut self.attachment, network)
         {
-            timer.hint = self.state(Some(pseudowire));
-            if pseudowire.send_plain(&mut self.attachment, network) {
-                self.follow_rate();
-                timer.due = self.attachment.ingress.after(bits_wanted as usize);
-                return;
+            if self.follow_rate() {
+                timer.hint = self.state(Some(pseudowire));
             }
+            timer.due = self.attachment.ingress.after(bits_wanted as usize);
+            return;
         }
         self.ingress_in_full(shared, network, timer);
     }
@@ -235,12 +235,15 @@ impl LineEnd {
         (timer.due, timer.hint) = (self.ingress_due(), self.hint(shared).0);
     }
 
+    /// Returns true now and then, which is often enough to renew a hint too.
     #[inline(always)]
-    fn follow_rate(&mut self) {
+    fn follow_rate(&mut self) -> bool {
         self.reads_to_rate_check -= 1;
-        if self.reads_to_rate_check == 0 {
+        let is_due = self.reads_to_rate_check == 0;
+        if is_due {
             self.check_rate();
         }
+        is_due
     }
 
     #[cold]
@@ -257,9 +260,10 @@ impl LineEnd {
     #[inline(always)]
     fn state(&self, pseudowire: Option<&Pseudowire>) -> State {
         State {
-            is_framed: self.framed().is_some(),
+            line: Address::of(self),
             driver: Address::of(&raw const *self.attachment.driver),
             pseudowire: pseudowire.map_or(Address::default(), |pseudowire| Address::of(pseudowire)),
+            is_framed: self.framed().is_some(),
         }
     }
 
@@ -286,7 +290,7 @@ impl LineEnd {
         {
             // With this done first, little has to be saved across the call.
             self.attachment.egress.advance(8 * payload.len());
-            (timer.due, timer.hint) = (self.egress_due(), (self.state(Some(pseudowire)), next));
+            (timer.due, timer.hint.1) = (self.egress_due(), next);
             return self.attachment.driver.write(payload, now);
         }
         self.egress_in_full(shared, now, timer);

@@ -8,6 +8,7 @@ mod line;
 mod protection;
 mod pseudowire;
 mod schedule;
+mod table;
 mod turn;
 
 use std::collections::BTreeMap;
@@ -16,9 +17,9 @@ use labels::Labels;
 use line::LineEnd;
 use pseudowire::Pseudowire;
 use schedule::Schedule;
+use table::Table;
 use turn::Circuits;
 
-use crate::kernels::Address;
 use crate::playout::{JitterBuffer, Pool};
 use crate::sender::{Network, Port};
 use crate::service::MAX_PACKET;
@@ -27,35 +28,6 @@ use crate::{
     Payload, PseudowireId, PseudowireSetup, PseudowireStatus, SetupError, Time, Uplink, UplinkId,
     UplinkStatus,
 };
-
-/// Values by a small number.
-struct Table<T>(Vec<Option<T>>);
-
-impl<T> Table<T> {
-    #[inline]
-    fn get(&self, id: u32) -> Option<&T> {
-        self.0.get(id as usize)?.as_ref()
-    }
-
-    #[inline]
-    fn get_mut(&mut self, id: u32) -> Option<&mut T> {
-        self.0.get_mut(id as usize)?.as_mut()
-    }
-
-    #[inline(always)]
-    fn address(&self, id: u32) -> Address {
-        Address::of(self.0.as_ptr().wrapping_add(id as usize))
-    }
-
-    fn insert(&mut self, id: u32, value: T) {
-        self.0.resize_with(self.0.len().max(id as usize + 1), || None);
-        self.0[id as usize] = Some(value);
-    }
-
-    fn remove(&mut self, id: u32) -> Option<T> {
-        self.0.get_mut(id as usize)?.take()
-    }
-}
 
 /// What any line needs besides itself.
 struct Shared {
@@ -82,10 +54,10 @@ impl Default for Engine {
     fn default() -> Engine {
         Engine {
             circuits: Circuits {
-                lines: Table(Vec::new()),
+                lines: Table::new(),
                 labels: Labels::new(),
                 shared: Shared {
-                    pseudowires: Table(Vec::new()),
+                    pseudowires: Table::new(),
                     pool: Pool::new(),
                     common: CommonClock::default(),
                     scratch: Vec::with_capacity(MAX_PACKET),

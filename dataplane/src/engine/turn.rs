@@ -6,7 +6,7 @@ use super::lane::{Timer, Upcoming, Visitor};
 use super::line::LineEnd;
 use super::pseudowire::{Checked, Pseudowire};
 use super::{Engine, Shared, Table};
-use crate::kernels::prefetch;
+use crate::kernels::{Address, prefetch};
 use crate::playout::{JitterBuffer, Pool};
 use crate::sender::Network;
 use crate::time::MILLISECOND;
@@ -37,19 +37,18 @@ impl Circuits {
         let mut strays = 0;
         for packets in packets.chunks(STAGED) {
             // All the pseudowires are on their way from memory before the first is needed.
-            let mut staged = [(NO_PSEUDOWIRE, &[][..]); STAGED];
-            for (packet, stage) in packets.iter().zip(&mut staged) {
+            let (mut staged, mut places) = ([(NO_PSEUDOWIRE, &[][..]); STAGED], [&None; STAGED]);
+            for ((packet, stage), place) in packets.iter().zip(&mut staged).zip(&mut places) {
                 if let Some((label, body)) = split_stack(packet) {
-                    let id = self.labels.owner(label);
-                    *stage = (id, body);
-                    Pseudowire::prefetch::<false>(self.shared.pseudowires.address(id));
+                    *stage = (self.labels.owner(label), body);
+                    *place = self.shared.pseudowires.place(stage.0).unwrap_or(&None);
+                    Pseudowire::prefetch::<false>(Address::of(*place));
                 }
             }
             // A store that has to wait for memory would hold up the payload's behind it.
-            staged[..packets.len()]
-                .iter()
-                .filter_map(|(id, _)| self.shared.pseudowires.get(*id)?.adapter.buffer())
-                .for_each(JitterBuffer::prefetch_vacancy);
+            for pseudowire in places[..packets.len()].iter().copied().flatten() {
+                pseudowire.adapter.buffer().into_iter().for_each(JitterBuffer::prefetch_vacancy);
+            }
             for (packet, &(id, body)) in packets.iter().zip(&staged) {
                 match self
                     .shared
@@ -123,7 +122,7 @@ impl Visitor<EgressHint> for Playing<'_> {
     #[inline(always)]
     fn expect(&self, [_, next, later, .., last]: &Upcoming<EgressHint>) {
         let (state, turn) = last.hint;
-        LineEnd::prefetch::<true>(self.0.lines.address(last.id));
+        LineEnd::prefetch::<true>(state.line);
         Pseudowire::prefetch::<false>(state.pseudowire);
         state.driver.prefetch::<64>(0);
         turn.prefetch();
@@ -144,7 +143,7 @@ struct Sending<'a>(&'a mut Circuits, &'a mut Network);
 impl Visitor<State> for Sending<'_> {
     #[inline(always)]
     fn expect(&self, [_, next, later, .., last]: &Upcoming<State>) {
-        LineEnd::prefetch::<false>(self.0.lines.address(last.id));
+        LineEnd::prefetch::<false>(last.hint.line);
         Pseudowire::prefetch::<true>(last.hint.pseudowire);
         last.hint.driver.prefetch::<64>(0);
         if last.hint.is_framed {
