@@ -18,6 +18,8 @@ use crate::control_socket::{Client, Request};
 use crate::report::Topic;
 
 const UNPRIVILEGED_LDP_PORT: u16 = 6460;
+/// Rides out a pause of the other daemon.
+const DEEP_MEMIF_RING: &str = "rsize=14,bsize=512";
 
 #[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
 pub(crate) enum Transport {
@@ -77,11 +79,11 @@ fn namespaces(has_veth: bool) -> std::io::Result<[Namespace; 2]> {
 
 pub(crate) const NO_HUGE_PAGES: [&str; 3] = ["--no-huge", "-m", "256"];
 
-/// The first side is the server.
+/// The first side is the server. The ring is DPDK's default, of 1,024 frames.
 pub(crate) fn memif_device(side: usize, socket: &Path) -> String {
     let role = ["server", "client"][side];
     format!(
-        "net_memif0,role={role},socket={},socket-abstract=no,rsize=14,bsize=512,mac=02:00:00:00:00:0{}",
+        "net_memif0,role={role},socket={},socket-abstract=no,mac=02:00:00:00:00:0{}",
         socket.display(),
         side + 1
     )
@@ -142,7 +144,7 @@ impl Lab {
         let (address, port) = (self.addresses[side], self.port);
         let driver = match self.transport {
             Transport::Memif => format!(
-                "'dpdk', device = '{}', address = '{address}/24'",
+                "'dpdk', device = '{},{DEEP_MEMIF_RING}', address = '{address}/24'",
                 memif_device(side, &self.path("memif"))
             ),
             other => format!("'{}'", other.name()),

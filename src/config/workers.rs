@@ -21,7 +21,7 @@ pub(crate) struct WorkerConfig {
 impl WorkerConfig {
     /// Whether this host would pause the workers.
     pub(crate) fn throttling_warning(&self) -> Option<String> {
-        let pause = real_time_pause().filter(|_| self.is_busy && self.priority.is_some())?;
+        let pause = (self.is_busy && self.priority.is_some()).then(real_time_pause)??;
         Some(format!(
             "workers: the kernel may pause a busy real-time worker for {} at a time; \
              leave out `priority`, or set kernel.sched_rt_runtime_us to -1",

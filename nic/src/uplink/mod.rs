@@ -12,6 +12,7 @@ pub mod socket;
 
 use std::os::fd::OwnedFd;
 
+use arrayvec::ArrayVec;
 use plesio_dataplane::{EthernetHeader, Mac, Uplink};
 
 /// Frames that move in one call.
@@ -51,16 +52,17 @@ impl Station {
 }
 
 /// Gathers packets for [`Uplink::receive`] to hand over.
-#[inline]
-fn in_bursts<'a>(mut packets: impl Iterator<Item = &'a [u8]>, deliver: &mut dyn FnMut(&[&[u8]])) {
-    while let Some(first) = packets.next() {
-        let (mut burst, mut len) = ([first; BURST], 1);
-        while len < BURST
-            && let Some(packet) = packets.next()
-        {
-            burst[len] = packet;
-            len += 1;
+#[inline(always)]
+fn in_bursts<'a>(packets: impl Iterator<Item = &'a [u8]>, deliver: &mut dyn FnMut(&[&[u8]])) {
+    let mut burst = ArrayVec::<_, BURST>::new();
+    for packet in packets {
+        if burst.is_full() {
+            deliver(&burst);
+            burst.clear();
         }
-        deliver(&burst[..len]);
+        burst.push(packet);
+    }
+    if !burst.is_empty() {
+        deliver(&burst);
     }
 }

@@ -21,9 +21,9 @@ use crate::lab::{self, memif_device};
 const CIRCUITS: u32 = 1008;
 /// Packets that an engine may be ahead of the other. It is well within the ring, and the buffer.
 const WINDOW: f64 = 768.0;
-const ROUNDS: usize = 3;
-const WARM_UP: Duration = Duration::from_millis(300);
-const ROUND_TIME: Duration = Duration::from_millis(1000);
+const ROUNDS: usize = 5;
+const WARM_UP: Duration = Duration::from_millis(200);
+const ROUND_TIME: Duration = Duration::from_millis(500);
 const PATIENCE: Duration = Duration::from_secs(30);
 
 /// Counts what arrives, which is how one engine's virtual time keeps up with the other's.

@@ -57,6 +57,8 @@ struct DpdkUplink {
     sent: usize,
     filled: usize,
     allocated: usize,
+    /// Valid only within `receive`.
+    received: [sys::plesio_frame; BURST],
     is_registered: bool,
     foreign: u64,
     backlog: Backlog<sys::plesio_frame>,
@@ -110,6 +112,7 @@ pub fn open(_: &Eal, options: &Options<'_>) -> Result<(Vec<Port>, Mac), Error> {
             sent: 0,
             filled: 0,
             allocated: 0,
+            received: frames,
             is_registered: false,
             foreign: 0,
             backlog: Backlog::new(),
@@ -186,7 +189,7 @@ impl Uplink for DpdkUplink {
         self.relay_from_kernel();
         // The engine flushes only what it has queued itself.
         self.flush();
-        let mut frames = [NO_FRAME; BURST];
+        let frames = &mut self.received;
         // SAFETY: the array has room for a burst.
         let count = unsafe { sys::plesio_receive(&self.device.0, self.queue, frames.as_mut_ptr()) };
         let packets = frames[..count as usize].iter().filter_map(|frame| {
