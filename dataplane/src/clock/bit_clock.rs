@@ -14,26 +14,26 @@ pub(crate) struct BitClock {
     period: u64,
     bits: u64,
     origin: Time,
-    bit_rate: u32,
+    nominal_period: u64,
     ppm: f64,
 }
 
 impl BitClock {
     pub(crate) fn new(bit_rate: u32, now: Time) -> BitClock {
-        let edge = fixed_point(now);
+        let period = ((1_000_000_000 << PERIOD_FRACTION) / u128::from(bit_rate)) as u64;
         BitClock {
-            edge,
-            period: nominal_period(bit_rate),
+            edge: fixed_point(now),
+            period,
             bits: 0,
             origin: now,
-            bit_rate,
+            nominal_period: period,
             ppm: 0.0,
         }
     }
 
     pub(crate) fn set_ppm(&mut self, ppm: f64) {
         if ppm != self.ppm && ppm.abs() < 1e5 {
-            let nominal = nominal_period(self.bit_rate);
+            let nominal = self.nominal_period;
             let shortening = nominal as f64 * (ppm / (1e6 + ppm));
             (self.period, self.ppm) = (nominal.wrapping_add_signed(-shortening as i64), ppm);
         }
@@ -84,7 +84,7 @@ impl BitClock {
 
     /// The seconds that this clock has run ahead of a nominal one, at `time`.
     pub(crate) fn phase(&self, time: Time) -> f64 {
-        let nominal = (u128::from(self.bits) * u128::from(nominal_period(self.bit_rate)))
+        let nominal = (u128::from(self.bits) * u128::from(self.nominal_period))
             << (FRACTION - PERIOD_FRACTION);
         let elapsed = self.edge - fixed_point(self.origin);
         let nanos = (nominal.wrapping_sub(elapsed) as i128 >> (FRACTION - 8)) as i64 as f64 / 256.0;
@@ -95,10 +95,6 @@ impl BitClock {
 /// Half a nanosecond late, so that cutting off the fraction rounds to the nearest.
 fn fixed_point(time: Time) -> u128 {
     u128::from(time.as_nanos()) << FRACTION | 1 << (FRACTION - 1)
-}
-
-fn nominal_period(bit_rate: u32) -> u64 {
-    ((1_000_000_000 << PERIOD_FRACTION) / u128::from(bit_rate)) as u64
 }
 
 #[cfg(test)]

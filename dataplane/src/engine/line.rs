@@ -11,7 +11,7 @@ use crate::adapter::Adapter;
 use crate::attachment::Attachment;
 use crate::clock::Recovery;
 use crate::kernels::Address;
-use crate::playout::JitterBuffer;
+use crate::playout::{JitterBuffer, NOT_PLAIN};
 use crate::sender::{Network, Outlet};
 use crate::{
     Alarm, BLOCK_FRAMES, ClockMode, ClockState, ClockStatus, Framing, Line, LineSetup, LineStatus,
@@ -68,6 +68,19 @@ impl LineEnd {
             Usage::Framed(framed) => Some(framed),
             _ => None,
         }
+    }
+
+    #[inline(always)]
+    pub(super) fn whole(&self) -> Option<PseudowireId> {
+        match self.usage {
+            Usage::Whole { id, .. } => Some(id),
+            _ => None,
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn recovery(&self) -> Option<&(PseudowireId, Recovery)> {
+        self.recovery.as_deref()
     }
 
     pub(super) fn pseudowires(&self) -> Vec<PseudowireId> {
@@ -135,7 +148,7 @@ impl LineEnd {
             ClockMode::Adaptive => None,
             ClockMode::Differential => pseudowire.setup.service.rtp().map(|rtp| rtp.frequency),
         };
-        if self.recovery.as_deref().is_none_or(|(source, _)| *source != id) {
+        if self.recovery().is_none_or(|(source, _)| *source != id) {
             self.recovery =
                 Some(Box::new((id, Recovery::new(frequency, pseudowire.reception.half))));
         }
@@ -194,7 +207,7 @@ impl LineEnd {
             && pseudowire.send_plain(&mut self.attachment, network)
         {
             if self.follow_rate() {
-                timer.hint = self.state(Some(pseudowire));
+                timer.hint = self.state::<false>(Some(pseudowire));
             }
             timer.due = self.attachment.ingress.after(bits_wanted as usize);
             return;
@@ -232,7 +245,7 @@ impl LineEnd {
             }
         }
         self.follow_rate();
-        (timer.due, timer.hint) = (self.ingress_due(), self.hint(shared).0);
+        (timer.due, timer.hint) = (self.ingress_due(), self.hint::<false>(shared).0);
     }
 
     /// Returns true now and then, which is often enough to renew a hint too.
@@ -258,17 +271,19 @@ impl LineEnd {
     }
 
     #[inline(always)]
-    fn state(&self, pseudowire: Option<&Pseudowire>) -> State {
+    fn state<const IS_EGRESS: bool>(&self, pseudowire: Option<&Pseudowire>) -> State {
         State {
             line: Address::of(self),
             driver: Address::of(&raw const *self.attachment.driver),
             pseudowire: pseudowire.map_or(Address::default(), |pseudowire| Address::of(pseudowire)),
-            is_framed: self.framed().is_some(),
+            has_more: self.framed().is_some()
+                || (IS_EGRESS && self.recovery.is_some())
+                || pseudowire.is_some_and(|pseudowire| pseudowire.reception.plain_len == NOT_PLAIN),
         }
     }
 
     #[inline(always)]
-    fn hint(&self, shared: &Shared) -> EgressHint {
+    fn hint<const IS_EGRESS: bool>(&self, shared: &Shared) -> EgressHint {
         let first = match &self.usage {
             Usage::Unused => None,
             Usage::Whole { id, .. } => Some(*id),
@@ -276,7 +291,10 @@ impl LineEnd {
         };
         let pseudowire = first.and_then(|id| shared.pseudowires.get(id.0));
         let buffer = pseudowire.and_then(|pseudowire| pseudowire.adapter.buffer());
-        (self.state(pseudowire), buffer.map(JitterBuffer::next_turn).unwrap_or_default())
+        (
+            self.state::<IS_EGRESS>(pseudowire),
+            buffer.map(JitterBuffer::next_turn).unwrap_or_default(),
+        )
     }
 
     /// Plays to the customer, if that is due.
@@ -301,7 +319,7 @@ impl LineEnd {
         if self.egress_due() <= now {
             self.play(shared, now);
         }
-        (timer.due, timer.hint) = (self.egress_due(), self.hint(shared));
+        (timer.due, timer.hint) = (self.egress_due(), self.hint::<true>(shared));
     }
 
     #[inline(always)]
@@ -332,7 +350,7 @@ impl LineEnd {
     }
 
     pub(super) fn clock_status(&self, now: Time) -> ClockStatus {
-        let state = match (self.recovery.as_deref(), self.setup.clock) {
+        let state = match (self.recovery(), self.setup.clock) {
             (Some((_, recovery)), _) => recovery.state(),
             (None, ClockMode::Loop) if self.attachment.alarm == Some(Alarm::Los) => {
                 ClockState::Holdover

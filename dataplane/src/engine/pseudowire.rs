@@ -100,10 +100,10 @@ impl Pseudowire {
 
     /// Starts to fetch what a plain packet will touch of the pseudowire that is there.
     #[inline(always)]
-    pub(super) fn prefetch<const SENDS: bool>(address: Address) {
+    pub(super) fn prefetch(address: Address, sends: bool) {
         address.prefetch::<64>(offset_of!(Pseudowire, adapter));
         address.prefetch::<64>(offset_of!(Pseudowire, reception));
-        if SENDS {
+        if sends {
             address.prefetch::<64>(offset_of!(Pseudowire, sender));
         }
     }

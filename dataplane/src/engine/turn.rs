@@ -6,7 +6,7 @@ use super::lane::{Timer, Upcoming, Visitor};
 use super::line::LineEnd;
 use super::pseudowire::{Checked, Pseudowire};
 use super::{Engine, Shared, Table};
-use crate::kernels::{Address, prefetch};
+use crate::kernels::Address;
 use crate::playout::{JitterBuffer, Pool};
 use crate::sender::Network;
 use crate::time::MILLISECOND;
@@ -42,7 +42,7 @@ impl Circuits {
                 if let Some((label, body)) = split_stack(packet) {
                     *stage = (self.labels.owner(label), body);
                     *place = self.shared.pseudowires.place(stage.0).unwrap_or(&None);
-                    Pseudowire::prefetch::<false>(Address::of(*place));
+                    Pseudowire::prefetch(Address::of(*place), false);
                 }
             }
             // A store that has to wait for memory would hold up the payload's behind it.
@@ -81,16 +81,6 @@ impl Circuits {
         }
     }
 
-    #[inline(never)]
-    fn prefetch_framed<const IS_EGRESS: bool>(&self, [next, later]: [u32; 2]) {
-        if let Some(framed) = self.lines.get(later).and_then(LineEnd::framed) {
-            prefetch(framed);
-        }
-        if let Some(framed) = self.lines.get(next).and_then(LineEnd::framed) {
-            framed.prefetch_parts::<IS_EGRESS>(&self.shared.pseudowires);
-        }
-    }
-
     /// After a stall the buffer is only full because its line is behind with playing.
     #[cold]
     fn make_room(&mut self, id: u32, checked: Checked<'_>, now: Time) {
@@ -120,15 +110,9 @@ struct Playing<'a>(&'a mut Circuits, Time);
 
 impl Visitor<EgressHint> for Playing<'_> {
     #[inline(always)]
-    fn expect(&self, [_, next, later, .., last]: &Upcoming<EgressHint>) {
-        let (state, turn) = last.hint;
-        LineEnd::prefetch::<true>(state.line);
-        Pseudowire::prefetch::<false>(state.pseudowire);
-        state.driver.prefetch::<64>(0);
-        turn.prefetch();
-        if state.is_framed {
-            self.0.prefetch_framed::<true>([next.id, later.id]);
-        }
+    fn expect(&self, upcoming @ [.., last]: &Upcoming<EgressHint>) {
+        last.hint.1.prefetch();
+        self.0.prefetch::<true, _>(&last.hint.0, upcoming);
     }
 
     #[inline(always)]
@@ -142,13 +126,8 @@ struct Sending<'a>(&'a mut Circuits, &'a mut Network);
 
 impl Visitor<State> for Sending<'_> {
     #[inline(always)]
-    fn expect(&self, [_, next, later, .., last]: &Upcoming<State>) {
-        LineEnd::prefetch::<false>(last.hint.line);
-        Pseudowire::prefetch::<true>(last.hint.pseudowire);
-        last.hint.driver.prefetch::<64>(0);
-        if last.hint.is_framed {
-            self.0.prefetch_framed::<false>([next.id, later.id]);
-        }
+    fn expect(&self, upcoming @ [.., last]: &Upcoming<State>) {
+        self.0.prefetch::<false, _>(&last.hint, upcoming);
     }
 
     #[inline(always)]

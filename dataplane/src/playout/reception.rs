@@ -3,6 +3,7 @@
 use super::fill_meter::FillMeter;
 use super::variation::Variation;
 use crate::clock::Sample;
+use crate::kernels::prefetch;
 use crate::status::{Counters, PlayoutState, PseudowireStatus, RemoteDefects};
 use crate::time::{FRAME, MILLISECOND};
 use crate::{Time, Treatment};
@@ -13,15 +14,16 @@ const START_UP: i64 = 500 * MILLISECOND;
 pub(crate) const NOT_PLAIN: u16 = 0;
 
 /// What a packet that is simply played does not touch. Kept apart, it takes no room in the cache.
+#[repr(C)]
 pub(crate) struct Ledger {
-    /// But for `rx`, which is [`Reception::received`].
-    pub counters: Counters,
-    since: Time,
     /// For the line's clock recovery to take.
     pub sample: Option<Sample>,
     epoch: u32,
     enter_loss: u16,
     leave_loss: u16,
+    since: Time,
+    /// But for `rx`, which is [`Reception::received`].
+    pub counters: Counters,
 }
 
 /// What a plain packet touches comes first, up to the start of `meter`.
@@ -119,6 +121,13 @@ impl Reception {
             self.ledger.counters.outages += 1;
             self.remote = RemoteDefects::default();
         }
+    }
+
+    /// Starts to fetch what [`measure`](Self::measure) touches of the ledger.
+    #[inline(always)]
+    pub(crate) fn prefetch_sample(&self) {
+        prefetch(&raw const self.ledger.sample);
+        prefetch(&raw const self.ledger.epoch);
     }
 
     /// Notes that the packet played `at` had waited for `wait` nanoseconds.
