@@ -21,16 +21,45 @@ fn time_of(count: u64, mut work: impl FnMut() -> f64) -> Duration {
 }
 
 /// To send one packet and play one, at 1,008 circuits. On a framed line that includes the pattern line's own framer.
+fn packet(
+    criterion: &mut Criterion,
+    name: &str,
+    setup: LineSetup,
+    payload: Payload,
+    rtp: Option<Rtp>,
+) {
+    let service = Service::new(payload, rtp, 1500).unwrap();
+    let header = EthernetHeader { destination: Mac([0; 6]), source: Mac([0; 6]), vlan: None };
+    let line = || PatternOptions::new(Pattern::Prbs15).open(setup.format);
+    let uplinks = vec![Box::new(Loopback::default()) as Box<dyn Uplink>];
+    let mut rig = rig::Rig::new(1008, (setup, &service), line, uplinks, header).unwrap();
+    while rig.elapsed() < Duration::from_millis(100) {
+        rig.step();
+    }
+    criterion.bench_function(&format!("packet/{name}"), |bencher| {
+        bencher.iter_custom(|packets| time_of(packets, || rig.step()))
+    });
+    rig.verify().unwrap();
+}
+
+fn clocks(criterion: &mut Criterion) {
+    let (line_type, format) = (LineType::E1, LineFormat::unframed(LineType::E1));
+    let rtp = Rtp { payload_type: 96, ssrc: 0, frequency: 19_440_000, differential: true };
+    for (name, clock, rtp) in [
+        ("satop-e1", ClockMode::Internal, None),
+        ("satop-e1-adaptive", ClockMode::Adaptive, None),
+        ("satop-e1-differential", ClockMode::Differential, Some(rtp)),
+    ] {
+        let payload = Payload::Satop { line_type, bytes: 256, octet_aligned: false };
+        packet(criterion, name, LineSetup::new(format, clock), payload, rtp);
+    }
+}
+
 fn services(criterion: &mut Criterion) {
     let framed = |cas: bool| LineFormat::new(LineType::E1, Framing::Crc4, cas).unwrap();
     let (line_type, t1, timeslots) = (LineType::E1, LineType::T1, framed(true).timeslots());
     let cesopsn = |signalling: Signalling| Payload::Cesopsn { timeslots, bytes: 240, signalling };
     for (name, format, payload) in [
-        (
-            "satop-e1",
-            LineFormat::unframed(line_type),
-            Payload::Satop { line_type, bytes: 256, octet_aligned: false },
-        ),
         (
             "satop-t1-octet-aligned",
             LineFormat::unframed(t1),
@@ -59,26 +88,7 @@ fn services(criterion: &mut Criterion) {
             },
         ),
     ] {
-        let (service, header) = (
-            Service::new(payload, None, 1500).unwrap(),
-            EthernetHeader { destination: Mac([0; 6]), source: Mac([0; 6]), vlan: None },
-        );
-        let line = || PatternOptions::new(Pattern::Prbs15).open(format);
-        let mut rig = rig::Rig::new(
-            1008,
-            (format, &service),
-            line,
-            vec![Box::new(Loopback::default())],
-            header,
-        )
-        .unwrap();
-        while rig.elapsed() < Duration::from_millis(100) {
-            rig.step();
-        }
-        criterion.bench_function(&format!("packet/{name}"), |bencher| {
-            bencher.iter_custom(|packets| time_of(packets, || rig.step()))
-        });
-        rig.verify().unwrap();
+        packet(criterion, name, LineSetup::new(format, ClockMode::Internal), payload, None);
     }
 }
 
@@ -147,6 +157,6 @@ fn kernels(criterion: &mut Criterion) {
 criterion_group! {
     name = all;
     config = Criterion::default().warm_up_time(Duration::from_millis(300)).measurement_time(Duration::from_secs(1)).nresamples(5000);
-    targets = services, framers, kernels
+    targets = clocks, services, framers, kernels
 }
 criterion_main!(all);

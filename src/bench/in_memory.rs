@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use anyhow::Result;
 use plesio_dataplane::{
-    EthernetHeader, LineFormat, LineType, Mac, Payload, Service, Signalling, Uplink,
+    ClockMode, EthernetHeader, LineFormat, LineSetup, LineType, Mac, Payload, Service, Signalling,
+    Uplink,
 };
 use plesio_nic::line::pattern::{Pattern, PatternOptions};
 use plesio_nic::uplink::memory::Loopback;
@@ -37,7 +38,7 @@ pub(super) fn satop_rig(
     );
     Rig::new(
         circuits,
-        (format, &Service::new(payload, None, 1500)?),
+        (LineSetup::new(format, ClockMode::Internal), &Service::new(payload, None, 1500)?),
         || PatternOptions::new(Pattern::Prbs15).open(format),
         uplinks,
         header,
@@ -116,7 +117,7 @@ pub(super) fn cesopsn(bench: &Bench) -> Result<Finding> {
     )?;
     let mut framed = warmed(Rig::new(
         1008,
-        (format, &service),
+        (LineSetup::new(format, ClockMode::Internal), &service),
         || Box::new(FramedCustomer::new()),
         loopback(),
         NO_ADDRESSES,

@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use plesio_dataplane::{
-    ClockMode, Engine, EthernetHeader, Forwarding, Label, Line, LineFormat, LineId, LineSetup,
-    NextHop, PseudowireId, PseudowireSetup, Route, Service, Time, Treatment, Uplink, UplinkId,
+    Engine, EthernetHeader, Forwarding, Label, Line, LineId, LineSetup, NextHop, PseudowireId,
+    PseudowireSetup, Route, Service, Time, Treatment, Uplink, UplinkId,
 };
 
 /// A busy worker finds about this many packets due in each turn.
@@ -23,7 +23,7 @@ impl Rig {
     /// Packets leave by the first uplink, and may come back by any.
     pub(crate) fn new(
         circuits: u32,
-        (format, service): (LineFormat, &Service),
+        (setup, service): (LineSetup, &Service),
         line: impl Fn() -> Box<dyn Line>,
         uplinks: Vec<Box<dyn Uplink>>,
         header: EthernetHeader,
@@ -32,18 +32,14 @@ impl Rig {
         uplinks.into_iter().for_each(|uplink| _ = engine.add_uplink(uplink));
         for id in 0..circuits {
             let start = LineId(id).staggered_start(circuits as usize, Time::ZERO);
-            engine.add_line(
-                LineId(id),
-                LineSetup::new(format, ClockMode::Internal),
-                line(),
-                start,
-            )?;
-            let treatment = Treatment::default_for(service, format.line_type());
+            engine.add_line(LineId(id), setup, line(), start)?;
+            let treatment = Treatment::default_for(service, setup.format.line_type());
             engine.add_pseudowire(
                 PseudowireId(id),
                 PseudowireSetup::new(service.clone(), vec![LineId(id)], treatment, id.into()),
                 start,
             )?;
+            engine.set_clock_source(LineId(id), PseudowireId(id));
             let mut forwarding = Forwarding::default();
             forwarding.in_label = Label::new(Label::FIRST_UNRESERVED.value() + id);
             forwarding.route = Some(Route::new(

@@ -196,7 +196,7 @@ impl Framer {
     fn first_bits(&mut self, places: std::ops::Range<usize>) -> u64 {
         // From four bits to the tops of every other byte, the highest bit first.
         let spread = |bits: u8| {
-            u64::from(bits & 0xF) * (1 << 4 | 1 << 21 | 1 << 38 | 1 << 55) & alternating(0x80, 0)
+            (u64::from(bits & 0xF) * (1 << 4 | 1 << 21 | 1 << 38 | 1 << 55)) & alternating(0x80, 0)
         };
         if self.index < 8 {
             return spread(self.previous_crc) | spread(CRC4_MFAS >> 2) << 8;
