@@ -117,7 +117,8 @@ impl Path {
     }
 }
 
-/// All the headers of a pseudowire that has one path and no RTP, to be copied without a call.
+/// The headers, down to the bottom label, of a pseudowire that has one path and no RTP.
+/// They are copied without a call.
 struct Template {
     uplink: u8,
     /// To the end of the label stack.

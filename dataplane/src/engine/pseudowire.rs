@@ -35,7 +35,7 @@ pub(super) struct Checked<'a> {
     pub may_be_padded: bool,
 }
 
-/// A plain packet touches only the first cache line of each of the first three parts.
+/// A plain packet touches only the first cache line of `adapter`, `reception` and `sender`.
 #[repr(C, align(64))]
 pub(super) struct Pseudowire {
     pub adapter: Adapter,

@@ -78,6 +78,9 @@ enum Receiver {
 pub struct Deframer {
     format: LineFormat,
     reader: BitReader,
+    /// Clean E1 blocks bypass the reader. A search follows at least one frame that has not, and so
+    /// looks back no further than these last two.
+    bypassed: Option<[PerTimeslot; 2]>,
     receiver: Receiver,
     findings: Findings,
     frames_of_ones: u8,
@@ -90,6 +93,7 @@ impl Deframer {
         Deframer {
             format,
             reader: BitReader::new(HISTORY_BYTES, (BLOCK_FRAMES + 2) * 32),
+            bypassed: None,
             receiver: match format.line_type() {
                 LineType::E1 => Receiver::E1(E1Receiver::new(format)),
                 _ => Receiver::T1(Box::new(T1Receiver::new(format))),
@@ -131,19 +135,31 @@ impl Deframer {
         let has_signal = if self.is_in_step()
             && let (Receiver::E1(receiver), 0) = (&mut self.receiver, len % 32)
         {
-            // Clean frames bypass the reader. No search looks back as far as one of them.
             let frames = &mut block.frames[..len / 32];
             let has_signal = read(frames.as_flattened_mut());
             if has_signal {
                 block.len = receiver.clean_frames(frames, &mut block.indices, &mut self.findings);
             }
-            let rest @ [_, ..] = frames[block.len..].as_flattened() else { return };
-            self.reader.append(rest.len()).copy_from_slice(rest);
+            if let Some(last) = frames.last_chunk().filter(|_| block.len == frames.len()) {
+                self.bypassed = Some(*last);
+                return;
+            }
+            self.end_bypass(frames, block.len);
             has_signal
         } else {
             read(self.reader.append(len))
         };
         if has_signal { self.cut(block) } else { self.cut_without_signal(block) }
+    }
+
+    /// Gives the reader what it has missed, and `frames`, of which the first `clean` are done.
+    fn end_bypass(&mut self, frames: &[PerTimeslot], clean: usize) {
+        if let Some(bypassed) = self.bypassed.take() {
+            self.reader.append(size_of_val(&bypassed)).copy_from_slice(bypassed.as_flattened());
+            self.reader.skip(8 * size_of_val(&bypassed));
+        }
+        self.reader.append(size_of_val(frames)).copy_from_slice(frames.as_flattened());
+        self.reader.skip(8 * size_of_val(&frames[..clean]));
     }
 
     /// Whether the line's next byte begins a frame of an aligned signal.
@@ -226,7 +242,7 @@ impl Deframer {
 
     /// There is nothing to search, and what follows must be aligned afresh.
     #[cold]
-    fn cut_without_signal(&mut self, block: &mut Block) {
+    pub(super) fn cut_without_signal(&mut self, block: &mut Block) {
         let (bits, frames) = (self.format.frame_bits(), self.format.multiframe_frames());
         block.len = (self.reader.buffered().max(0) as usize / bits).min(BLOCK_FRAMES);
         (block.frames, block.faults) = ([[0xFF; 32]; BLOCK_FRAMES], (1 << block.len) - 1);
@@ -271,7 +287,7 @@ impl Deframer {
 
     #[inline(always)]
     pub(crate) fn prefetch(&self) {
-        if !self.is_in_step() || matches!(self.receiver, Receiver::T1(_)) {
+        if self.bypassed.is_none() {
             let bytes = self.reader.view().0.as_ptr();
             prefetch(bytes.cast::<[u8; HISTORY_BYTES + 32 * BLOCK_FRAMES + 64]>());
         }

@@ -57,6 +57,45 @@ fn ends_in_step(format: LineFormat, received: &[PerTimeslot], sent: &[PerTimeslo
     sent.windows(100).any(|run| run == tail)
 }
 
+/// Reads blocks of `sizes` in turn, the engine's way and the plain way. The reads that `silences`
+/// number have no signal. Returns the losses of alignment.
+fn assert_bypass_changes_nothing(
+    format: LineFormat,
+    bits: &[bool],
+    sizes: &[usize],
+    silences: &[usize],
+) -> u64 {
+    let (bytes, mut deframers) = (to_bytes(bits), [Deframer::new(format), Deframer::new(format)]);
+    let mut rest = &bytes[..];
+    for (number, size) in sizes.iter().cycle().enumerate() {
+        let Some(piece) = rest.split_off(..deframers[0].shortfall(*size)) else { break };
+        let (has_signal, mut blocks) =
+            (!silences.contains(&number), [Block::default(), Block::default()]);
+        let read = |room: &mut [u8]| {
+            if has_signal {
+                room.copy_from_slice(piece)
+            } else {
+                room.fill(0xFF)
+            }
+            has_signal
+        };
+        if read(deframers[0].input(piece.len())) {
+            deframers[0].next_block(&mut blocks[0]);
+        } else {
+            deframers[0].cut_without_signal(&mut blocks[0]);
+        }
+        deframers[1].read_block(piece.len(), &mut blocks[1], read);
+        let [plain, bypassing] = [0, 1].map(|at| {
+            let (deframer, block) = (&deframers[at], &blocks[at]);
+            let indices = format.cas().map(|_| &block.indices[..block.frames().len()]);
+            let findings = (deframer.counters(), deframer.alarm(), deframer.signalling());
+            (block.frames(), indices, findings, deframer.buffered_bits())
+        });
+        assert_eq!(plain, bypassing);
+    }
+    deframers[1].counters().frame_losses
+}
+
 /// Long division, a bit at a time.
 fn slow_crc(bits: impl Iterator<Item = bool>, polynomial: u32) -> u32 {
     let degree = polynomial.ilog2();
@@ -105,6 +144,23 @@ fn e1_payload_that_imitates_the_alignment_word_is_passed_over() {
     let bits = transmit(&mut Framer::new(format), &mut frames);
     // Starting after timeslot 0 makes the imitation the first thing found.
     assert!(ends_in_step(format, &receive(&mut Deframer::new(format), &bits[16..]), &frames));
+}
+
+#[test]
+fn the_search_after_too_many_bad_blocks_sees_the_frames_that_bypassed_the_reader() {
+    let format = LineFormat::new(LineType::E1, Framing::Crc4, false).unwrap();
+    let mut frames = random_frames(1, 8000);
+    // An imitation that begins long after alignment, and that the search must find.
+    frames[1000..]
+        .iter_mut()
+        .zip([0x9B, 0xDF].iter().cycle())
+        .for_each(|(frame, word)| frame[5] = *word);
+    let mut bits = transmit(&mut Framer::new(format), &mut frames);
+    bits.iter_mut().skip(100).step_by(2048).for_each(|bit| *bit ^= true);
+    for first in 1..=BLOCK_FRAMES {
+        let sizes = [vec![8; 30], vec![first], vec![8; 1000]].concat();
+        assert!(assert_bypass_changes_nothing(format, &bits, &sizes, &[]) > 0);
+    }
 }
 
 #[test]
@@ -209,30 +265,14 @@ proptest! {
         format in formats(), seed: u64, sizes in prop::collection::vec(1..=BLOCK_FRAMES, 1..5),
         flips in prop::collection::vec((0..1500usize, 0..16usize, 1..5usize), 0..12),
         slips in prop::collection::vec((0..1500usize, prop_oneof![Just(8usize), 1..300usize]), 0..4),
+        silences in prop::collection::vec(0..400usize, 0..8),
     ) {
         let (mut bits, len) = (transmit(&mut Framer::new(format), &mut random_frames(seed, 1608)), format.frame_bits());
         for (frame, bit, times) in flips {
             (0..times).for_each(|time| bits[(frame + 2 * time) * len + bit] ^= true);
         }
         slips.iter().for_each(|(frame, lost)| drop(bits.drain(frame * len..frame * len + lost)));
-        let (bytes, mut deframers) = (to_bytes(&bits), [Deframer::new(format), Deframer::new(format)]);
-        let mut rest = &bytes[..];
-        for size in sizes.into_iter().cycle() {
-            let Some(piece) = rest.split_off(..deframers[0].shortfall(size)) else { break };
-            let mut blocks = [Block::default(), Block::default()];
-            deframers[0].input(piece.len()).copy_from_slice(piece);
-            deframers[0].next_block(&mut blocks[0]);
-            deframers[1].read_block(piece.len(), &mut blocks[1], |room| {
-                room.copy_from_slice(piece);
-                true
-            });
-            let [slow, fast] = [0, 1].map(|at| {
-                let (deframer, block) = (&deframers[at], &blocks[at]);
-                let indices = format.cas().map(|_| &block.indices[..block.frames().len()]);
-                (block.frames(), indices, deframer.counters(), deframer.alarm(), deframer.signalling(), deframer.buffered_bits())
-            });
-            prop_assert_eq!(slow, fast);
-        }
+        assert_bypass_changes_nothing(format, &bits, &sizes, &silences);
     }
 
     #[test]
