@@ -79,11 +79,11 @@ fn namespaces(has_veth: bool) -> std::io::Result<[Namespace; 2]> {
 
 pub(crate) const NO_HUGE_PAGES: [&str; 3] = ["--no-huge", "-m", "256"];
 
-/// The first side is the server. The ring is DPDK's default, of 1,024 frames.
-pub(crate) fn memif_device(side: usize, socket: &Path) -> String {
+/// The first side is the server. `ring` has the driver's arguments for its size.
+pub(crate) fn memif_device(side: usize, socket: &Path, ring: &str) -> String {
     let role = ["server", "client"][side];
     format!(
-        "net_memif0,role={role},socket={},socket-abstract=no,mac=02:00:00:00:00:0{}",
+        "net_memif0,role={role},socket={},socket-abstract=no,{ring},mac=02:00:00:00:00:0{}",
         socket.display(),
         side + 1
     )
@@ -144,8 +144,8 @@ impl Lab {
         let (address, port) = (self.addresses[side], self.port);
         let driver = match self.transport {
             Transport::Memif => format!(
-                "'dpdk', device = '{},{DEEP_MEMIF_RING}', address = '{address}/24'",
-                memif_device(side, &self.path("memif"))
+                "'dpdk', device = '{}', address = '{address}/24'",
+                memif_device(side, &self.path("memif"), DEEP_MEMIF_RING)
             ),
             other => format!("'{}'", other.name()),
         };

@@ -19,7 +19,9 @@ use super::{Bench, Finding};
 use crate::lab::{self, memif_device};
 
 const CIRCUITS: u32 = 1008;
-/// Packets that an engine may be ahead of the other. It is well within the ring, and the buffer.
+/// 2,048 frames. A much deeper ring would not fit the cache, and would slow the baseline.
+const RING: &str = "rsize=11";
+/// Packets that an engine may be ahead of the other. Twice this fits the ring, and the buffer.
 const WINDOW: f64 = 768.0;
 const ROUNDS: usize = 5;
 const WARM_UP: Duration = Duration::from_millis(200);
@@ -62,7 +64,7 @@ fn wait_for_link(uplink: &mut dyn Uplink) -> Result<()> {
 
 /// One of the two engines, in a process of its own. Prints its packets a second.
 pub(crate) fn run_engine(side: usize, core: usize, socket: &Path) -> Result<()> {
-    let device = memif_device(side, socket);
+    let device = memif_device(side, socket, RING);
     let eal = Eal::start(&[&device], &lab::NO_HUGE_PAGES.map(str::to_owned))?;
     let (mut ports, source) = dpdk::open(
         &eal,
@@ -90,6 +92,7 @@ pub(crate) fn run_engine(side: usize, core: usize, socket: &Path) -> Result<()> 
         marks.push((sent, start.elapsed()));
     }
     rig.verify()?;
+    ensure!(marks[1].0 > marks[0].0, "the other engine has stopped sending");
     crate::text::say((marks[1].0 - marks[0].0) / (marks[1].1 - marks[0].1).as_secs_f64());
     Ok(())
 }

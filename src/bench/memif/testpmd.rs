@@ -7,7 +7,7 @@ use std::time::Instant;
 use anyhow::{Result, ensure};
 
 use super::pair::Pair;
-use super::{PATIENCE, ROUND_TIME, WARM_UP};
+use super::{PATIENCE, RING, ROUND_TIME, WARM_UP};
 use crate::bench::in_memory::{HEADERS, PAYLOAD};
 use crate::lab::{self, memif_device};
 
@@ -20,7 +20,7 @@ fn command(side: usize, core: usize, socket: &Path) -> Command {
         "--no-telemetry",
         "--file-prefix=plesio",
         "--vdev",
-        &memif_device(side, socket),
+        &memif_device(side, socket, RING),
         &format!("--lcores=0@{core},1@{core}"),
         "--",
         // Its packet size includes the check sequence, which memif does not carry.
