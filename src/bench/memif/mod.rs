@@ -19,8 +19,8 @@ use super::{Bench, Finding};
 use crate::lab::{self, memif_device};
 
 const CIRCUITS: u32 = 1008;
-/// 2,048 frames. A much deeper ring would not fit the cache, and would slow the baseline.
-const RING: &str = "rsize=11";
+/// 2,048 frames of 512 bytes. A deeper ring, or the default of 2,048 bytes, slows the baseline.
+const RING: &str = "rsize=11,bsize=512";
 /// Packets that an engine may be ahead of the other. Twice this fits the ring, and the buffer.
 const WINDOW: f64 = 768.0;
 const ROUNDS: usize = 5;
@@ -62,7 +62,8 @@ fn wait_for_link(uplink: &mut dyn Uplink) -> Result<()> {
     Ok(())
 }
 
-/// One of the two engines, in a process of its own. Prints its packets a second.
+/// One of the two engines, in a process of its own. Prints its packets a second, and stays
+/// until its input ends.
 pub(crate) fn run_engine(side: usize, core: usize, socket: &Path) -> Result<()> {
     let device = memif_device(side, socket, RING);
     let eal = Eal::start(&[&device], &lab::NO_HUGE_PAGES.map(str::to_owned))?;
@@ -94,6 +95,8 @@ pub(crate) fn run_engine(side: usize, core: usize, socket: &Path) -> Result<()> 
     rig.verify()?;
     ensure!(marks[1].0 > marks[0].0, "the other engine has stopped sending");
     crate::text::say((marks[1].0 - marks[0].0) / (marks[1].1 - marks[0].1).as_secs_f64());
+    // DPDK's driver may crash the other engine if this one leaves first.
+    std::io::copy(&mut std::io::stdin(), &mut std::io::sink())?;
     Ok(())
 }
 

@@ -50,11 +50,14 @@ impl Pair {
         Ok(())
     }
 
-    fn last_words(&self, side: usize) -> String {
+    /// For one that has closed its output.
+    fn last_words(&mut self, side: usize) -> String {
+        let status = self.ends[side].child.wait();
+        let status = status.map_or_else(|error| error.to_string(), |status| status.to_string());
         let log = std::fs::read_to_string(self.folder.path().join(side.to_string()));
         let log = log.unwrap_or_default();
         let last = log.lines().map(str::trim).rfind(|line| !line.is_empty());
-        format!("it has stopped: {}", last.unwrap_or("it gave no reason"))
+        format!("it has stopped ({status}), and last said: {}", last.unwrap_or("nothing"))
     }
 
     /// One that has stopped is noticed by [`lower_rate`](Pair::lower_rate).
@@ -64,8 +67,8 @@ impl Pair {
     }
 
     /// Waits for the next line of each in which `read` finds a rate.
-    pub(super) fn lower_rate(&self, read: fn(&str) -> Option<f64>) -> Result<f64> {
-        let rate = |side: usize| loop {
+    pub(super) fn lower_rate(&mut self, read: fn(&str) -> Option<f64>) -> Result<f64> {
+        let mut rate = |side: usize| loop {
             match self.ends[side].lines.recv_timeout(PATIENCE).map(|line| read(&line)) {
                 Ok(Some(rate)) => return Ok(rate),
                 Ok(None) => {}
@@ -103,10 +106,13 @@ mod tests {
 
     #[test]
     fn each_end_is_heard_out_and_a_failure_has_its_cause() {
-        let (server, failing) = ("touch $0; echo 9; cat", "printf 'no memory\\n\\n' >&2");
+        let (server, failing) = ("touch $0; echo 9; cat", "printf 'no memory\\n\\n' >&2; exit 3");
         assert_eq!(lower_rate([server, "echo hello; sleep 0.2; cat"]), Ok(7.0));
         for scripts in [[server, failing], [failing, server]] {
-            assert_eq!(lower_rate(scripts), Err("it has stopped: no memory".to_owned()));
+            assert_eq!(
+                lower_rate(scripts),
+                Err("it has stopped (exit status: 3), and last said: no memory".to_owned())
+            );
         }
     }
 }
