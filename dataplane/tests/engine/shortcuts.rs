@@ -59,9 +59,10 @@ fn bundles() -> impl Strategy<Value = Vec<usize>> {
 }
 
 fn services(bundles: &[usize]) -> Vec<Service> {
+    let width = 31 / bundles.len().max(1);
     let bundle = |(frames, first): (&usize, usize)| {
-        let (timeslots, signalling) = ((first..first + 15).collect(), Signalling::None);
-        Service::new(Payload::Cesopsn { timeslots, bytes: 15 * frames, signalling }, None, 1496)
+        let (timeslots, signalling) = ((first..first + width).collect(), Signalling::None);
+        Service::new(Payload::Cesopsn { timeslots, bytes: width * frames, signalling }, None, 1496)
     };
     match bundles {
         [] => vec![satop(LineType::E1)],
