@@ -29,7 +29,7 @@ pub(crate) struct BundlePlayer {
     unpacking: Unpacking,
     conditioner: Conditioner,
     packet_time: i64,
-    /// The frames of a packet that can be played whole, without the assembler; else zero.
+    /// The frames in a plain packet. Up to a block of them are played without the assembler.
     plain_frames: usize,
     /// The last `prepare` left such a packet in the buffer.
     is_plain_next: bool,
@@ -63,22 +63,17 @@ impl BundlePlayer {
             Payload::Cesopsn { signalling: Signalling::Packets | Signalling::Paired, .. }
         );
         let capacity = payload_len + 2 * seeks * timeslots.len();
-        let structure = Structure::new(service, timeslots);
-        let plain_frames = match unpacking {
-            Unpacking::Frames(bytes)
-                if structure.cas.is_none() && bytes <= BLOCK_FRAMES * structure.width =>
-            {
-                bytes / structure.width
-            }
-            _ => 0,
-        };
         BundlePlayer {
             buffer: JitterBuffer::new(treatment.buffer_nanos(), packet_time, payload_len, pool),
-            assembler: Assembler::new(structure, capacity, treatment.idle_code),
+            assembler: Assembler::new(
+                Structure::new(service, timeslots),
+                capacity,
+                treatment.idle_code,
+            ),
             unpacking,
             conditioner: Conditioner { protocol, timeslots, treatment: *treatment },
             packet_time,
-            plain_frames,
+            plain_frames: payload_len / timeslots.len(),
             is_plain_next: false,
             to_hold: 0,
             filler: [treatment.idle_code; 32],
@@ -158,8 +153,8 @@ impl BundlePlayer {
         pool: &mut Pool,
     ) -> usize {
         self.at = cue.at;
-        self.is_plain_next = self.plain_frames > 0
-            && reception.plain_len != NOT_PLAIN
+        self.is_plain_next = reception.plain_len != NOT_PLAIN
+            && self.plain_frames <= BLOCK_FRAMES
             && self.to_hold + self.to_drop == 0
             && self.assembler.is_empty()
             && (cue.is_steered || !reception.may_slip())

@@ -113,22 +113,18 @@ impl Adapter {
             Adapter::Unstructured(adapter) => {
                 adapter.accept(packet, may_be_padded, reception, pool)
             }
-            Adapter::Structured(adapter) => match adapter {
-                Structured::Bundle(_, player) => {
-                    player.accept(packet, may_be_padded, reception, pool)
-                }
-                Structured::Aal2(_, player) => player.accept(packet, reception),
-            },
+            Adapter::Structured(Structured::Bundle(_, player)) => {
+                player.accept(packet, may_be_padded, reception, pool)
+            }
+            Adapter::Structured(Structured::Aal2(_, player)) => player.accept(packet, reception),
         }
     }
 
     pub(crate) fn plain_len(&self) -> Option<usize> {
         match self {
             Adapter::Unstructured(adapter) => adapter.plain_len(),
-            Adapter::Structured(adapter) => match adapter {
-                Structured::Bundle(_, player) => player.plain_len(),
-                Structured::Aal2(..) => None,
-            },
+            Adapter::Structured(Structured::Bundle(_, player)) => player.plain_len(),
+            Adapter::Structured(Structured::Aal2(..)) => None,
         }
     }
 
@@ -137,10 +133,8 @@ impl Adapter {
     pub(crate) fn buffer(&self) -> Option<&JitterBuffer> {
         match self {
             Adapter::Unstructured(adapter) => Some(&adapter.buffer),
-            Adapter::Structured(adapter) => match adapter {
-                Structured::Bundle(_, player) => Some(&player.buffer),
-                Structured::Aal2(..) => None,
-            },
+            Adapter::Structured(Structured::Bundle(_, player)) => Some(&player.buffer),
+            Adapter::Structured(Structured::Aal2(..)) => None,
         }
     }
 
@@ -148,10 +142,8 @@ impl Adapter {
     pub(crate) fn buffer_mut(&mut self) -> Option<&mut JitterBuffer> {
         match self {
             Adapter::Unstructured(adapter) => Some(&mut adapter.buffer),
-            Adapter::Structured(adapter) => match adapter {
-                Structured::Bundle(_, player) => Some(&mut player.buffer),
-                Structured::Aal2(..) => None,
-            },
+            Adapter::Structured(Structured::Bundle(_, player)) => Some(&mut player.buffer),
+            Adapter::Structured(Structured::Aal2(..)) => None,
         }
     }
 
@@ -165,10 +157,8 @@ impl Adapter {
     pub(crate) fn clear(&mut self, pool: &mut Pool) {
         match self {
             Adapter::Unstructured(adapter) => adapter.buffer.clear(pool),
-            Adapter::Structured(adapter) => match adapter {
-                Structured::Bundle(_, player) => player.clear(pool),
-                Structured::Aal2(_, player) => player.clear(),
-            },
+            Adapter::Structured(Structured::Bundle(_, player)) => player.clear(pool),
+            Adapter::Structured(Structured::Aal2(_, player)) => player.clear(),
         }
     }
 }

@@ -5,7 +5,7 @@ use crate::Time;
 
 pub(super) const NEVER: Time = Time::from_nanos(u64::MAX);
 /// How many visits ahead a timer is shown. That is time enough to fetch its line from memory.
-pub(super) const LOOKAHEAD: usize = 5;
+const LOOKAHEAD: usize = 5;
 
 /// `hint` is the caller's, for fetching what the visit will need.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]

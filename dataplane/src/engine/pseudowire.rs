@@ -48,10 +48,6 @@ pub(super) struct Pseudowire {
     is_cesopsn: bool,
 }
 
-#[cfg(target_pointer_width = "64")]
-const _: () =
-    assert!(offset_of!(Pseudowire, reception) % 64 == 0 && size_of::<Pseudowire>() == 512);
-
 impl Pseudowire {
     pub(super) fn new(
         setup: PseudowireSetup,
@@ -212,5 +208,16 @@ impl Pseudowire {
         status.protection =
             self.protection.as_ref().map(|protection| protection.status(self.reception.half, now));
         status
+    }
+}
+
+// The compiler chooses the parts' layout. Another choice costs speed, and must not stop a build.
+#[cfg(all(test, target_pointer_width = "64"))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_parts_fit_their_cache_lines() {
+        assert_eq!((offset_of!(Pseudowire, reception) % 64, size_of::<Pseudowire>()), (0, 512));
     }
 }

@@ -383,8 +383,7 @@ impl JitterBuffer {
 
     #[inline(always)]
     fn pass(&mut self, had_packet: bool) {
-        self.head = if self.head + 1 == self.capacity { 0 } else { self.head + 1 };
-        self.next = self.next.wrapping_add(1);
+        (self.head, self.next) = (self.index(1), self.next.wrapping_add(1));
         self.history = self.history << 1 | u64::from(had_packet);
     }
 

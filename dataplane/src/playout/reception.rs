@@ -26,7 +26,7 @@ pub(crate) struct Ledger {
     pub counters: Counters,
 }
 
-/// What a plain packet touches comes first, up to the start of `meter`.
+/// What a plain packet touches comes first, and ends within `meter`.
 #[repr(C)]
 pub(crate) struct Reception {
     pub received: u64,
@@ -34,7 +34,7 @@ pub(crate) struct Reception {
     pub remote: RemoteDefects,
     /// Packets in a row that contradict the state.
     run: u16,
-    /// The payload of a plain packet, or [`NOT_PLAIN`].
+    /// The payload's length in a plain packet, or [`NOT_PLAIN`].
     pub plain_len: u16,
     meter: FillMeter,
     /// Nanoseconds that the least-delayed packets should wait.
