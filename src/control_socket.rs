@@ -132,6 +132,9 @@ pub(crate) struct Row {
 pub(crate) struct Totals {
     /// Pseudowires that have both labels.
     pub signalled: u32,
+    /// How often the workers have shed circuits, and how many are shed now.
+    pub sheddings: u64,
+    pub shed: usize,
     pub in_sync: u32,
     pub bit_errors: u64,
 }

@@ -4,6 +4,7 @@ use std::net::SocketAddrV4;
 
 use anyhow::{Context, Result, bail};
 use plesio_dataplane::{DriverStatus, Line, Time};
+use plesio_nic::line::DeviceSetup;
 use plesio_nic::line::file::FileLine;
 use plesio_nic::netlink::{Interface, Netlink};
 #[cfg(feature = "af-xdp")]
@@ -24,16 +25,20 @@ pub(crate) fn probe_line(line: &LineConfig) -> Result<()> {
         .with_context(|| format!("can't write {}", tx.display()))
 }
 
-pub(crate) fn open_line(line: &LineConfig) -> Result<Box<dyn Line>> {
+/// `priority` is for the thread that serves a device.
+pub(crate) fn open_line(line: &LineConfig, priority: Option<u8>) -> Result<Box<dyn Line>> {
     let format = line.setup.format;
     Ok(match &line.driver {
         LineDriver::Pattern(options) => options.open(format),
-        LineDriver::Device { device, buffer } => match &**device {
-            Device::Stream(options) => options.open(format.line_type(), *buffer),
-            Device::Dahdi(options) => options.open(format, *buffer),
-            Device::E1d(options) => options.open(format, *buffer),
-            Device::Tdmoe(options) => options.open(format, *buffer),
-        }?,
+        LineDriver::Device { device, buffer } => {
+            let setup = DeviceSetup::new(*buffer, priority);
+            match &**device {
+                Device::Stream(options) => options.open_with(format.line_type(), setup),
+                Device::Dahdi(options) => options.open_with(format, setup),
+                Device::E1d(options) => options.open_with(format, setup),
+                Device::Tdmoe(options) => options.open_with(format, setup),
+            }?
+        }
         LineDriver::File { rx: None, tx: None } => {
             Box::new(DeadLine("there is no rx file".to_owned()))
         }

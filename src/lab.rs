@@ -10,13 +10,18 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
+use plesio_dataplane::Mac;
 use plesio_nic::namespace::Namespace;
 use serde_json::Value;
 use tempfile::TempDir;
 
 use crate::control_socket::{Client, Request};
+use crate::host::{AUTO_PRIORITY, pauses};
 use crate::report::Topic;
 
+pub(crate) const DEFAULT_BUFFER: Duration = Duration::from_millis(8);
+/// Every service can have this much, on every line.
+pub(crate) const DEEPEST_BUFFER: Duration = Duration::from_secs(1);
 const UNPRIVILEGED_LDP_PORT: u16 = 6460;
 /// Rides out a pause of the other daemon.
 const DEEP_MEMIF_RING: &str = "rsize=14,bsize=512";
@@ -91,9 +96,15 @@ pub(crate) fn memif_device(side: usize, socket: &Path, ring: &str) -> String {
 
 /// The first two that we may run on.
 pub(crate) fn two_cores() -> Option<[usize; 2]> {
-    let allowed = rustix::thread::sched_getaffinity(None).ok()?;
-    let mut cores = (0..rustix::thread::CpuSet::MAX_CPU).filter(|core| allowed.is_set(*core));
-    Some([cores.next()?, cores.next()?])
+    plesio_nic::scheduling::allowed_cores().first_chunk().copied()
+}
+
+/// The default jitter buffer or, if this host pauses too long for that, one that it can be trusted
+/// with. Returns the longest pause too.
+pub(crate) fn choose_buffer() -> Result<(Duration, Duration)> {
+    let priority = plesio_nic::scheduling::permitted_priority(AUTO_PRIORITY);
+    let longest = pauses::measure_longest(Duration::from_secs(1), priority)?;
+    Ok((pauses::trusted_buffer(longest).clamp(DEFAULT_BUFFER, DEEPEST_BUFFER), longest))
 }
 
 impl Lab {
@@ -137,6 +148,19 @@ impl Lab {
 
     pub(crate) fn path(&self, name: &str) -> PathBuf {
         self.folder.path().join(name)
+    }
+
+    /// Joins one side to a device with this address, by a veth pair that has `name` at both ends.
+    pub(crate) fn cable(
+        &self,
+        side: usize,
+        outside: &Namespace,
+        name: &str,
+        device: Mac,
+    ) -> Result<()> {
+        let namespaces = self.namespaces.as_ref().context("there are no network namespaces")?;
+        namespaces[side].join(outside, name, 1)?;
+        Ok(outside.ip(&format!("link set {name} address {device}"))?)
     }
 
     /// `circuits` is the rest of that side's config.

@@ -9,6 +9,8 @@ mod config;
 mod control_socket;
 mod daemon;
 mod drivers;
+mod estimate;
+mod host;
 mod html;
 mod lab;
 mod report;

@@ -73,3 +73,11 @@ pub(crate) fn progress_bar(len: u64) -> indicatif::ProgressBar {
         .expect("the template is valid");
     indicatif::ProgressBar::new(len).with_style(style)
 }
+
+/// To the megabyte, or to three figures.
+pub(crate) fn bytes(count: u64) -> String {
+    match count as f64 / 1e6 {
+        megabytes if megabytes >= 1000.0 => format!("{:.2} GB", megabytes / 1000.0),
+        megabytes => format!("{megabytes:.0} MB"),
+    }
+}

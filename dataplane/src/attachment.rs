@@ -18,6 +18,8 @@ pub(crate) struct Attachment {
     pub alarm: Option<Alarm>,
     /// Whatever the driver reads, there is no signal.
     pub is_cut: bool,
+    /// The driver's [`Line::is_device`].
+    pub is_device: bool,
     bits_of_ones: u32,
 }
 
@@ -26,7 +28,17 @@ impl Attachment {
         let mut ingress = BitClock::new(format.line_type().bit_rate(), start);
         let egress = ingress;
         ingress.set_ppm(driver.offset_ppm());
-        Attachment { ingress, egress, driver, format, alarm: None, is_cut: false, bits_of_ones: 0 }
+        let is_device = driver.is_device();
+        Attachment {
+            ingress,
+            egress,
+            driver,
+            format,
+            alarm: None,
+            is_cut: false,
+            is_device,
+            bits_of_ones: 0,
+        }
     }
 
     /// Reads the next bits. Without a signal they are all ones, and it returns false.

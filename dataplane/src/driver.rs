@@ -1,8 +1,40 @@
 //! What the engine needs from devices. No method may block or allocate on the packet path.
 
 use std::any::Any;
+use std::task::Waker;
+use std::time::Duration;
 
 use crate::{DriverStatus, Time, Timeslots, UplinkStatus};
+
+/// The read that the engine would like to make next of a device.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Demand {
+    /// In bytes.
+    pub len: usize,
+    /// When the last of them passes, by the line's clock.
+    pub due: Time,
+    /// How much later than that they can be sent, and still be played at the far end.
+    pub patience: Duration,
+}
+
+impl Demand {
+    pub fn new(len: usize, due: Time, patience: Duration) -> Demand {
+        Demand { len, due, patience }
+    }
+}
+
+/// A device's answer to a [`Demand`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Supply {
+    /// Read now, whether or not there is a signal.
+    Ready,
+    /// Ask again at this time, which is still to come, or when woken.
+    Later(Time),
+    /// Move the line's clock this many nanoseconds later, to match the device, and ask again.
+    Shift(i64),
+}
 
 /// A TDM line: raw bits in both directions, the first bit in the top of the byte.
 pub trait Line: Any + Send {
@@ -11,6 +43,25 @@ pub trait Line: Any + Send {
 
     /// Plays `bits` to the customer.
     fn write(&mut self, bits: &[u8], now: Time);
+
+    /// Whether its bits come from outside, in their own time. The engine then asks for the
+    /// [`supply`](Line::supply) before each read. The answer must never change.
+    fn is_device(&self) -> bool {
+        false
+    }
+
+    /// Says when a device can be read.
+    fn supply(&mut self, demand: Demand, now: Time) -> Supply {
+        if demand.due <= now { Supply::Ready } else { Supply::Later(demand.due) }
+    }
+
+    /// A device wakes this when bits come for which the engine waits. Whoever is woken calls
+    /// [`Engine::read_devices`](crate::Engine::read_devices).
+    fn set_waker(&mut self, _waker: Waker) {}
+
+    /// The last write began the stream afresh, and all that came before it was filler. A device
+    /// that sends whole blocks may drop some of that, so that its blocks end where our writes do.
+    fn playout_began(&mut self) {}
 
     /// How fast the customer's signal runs against the host's clock.
     fn offset_ppm(&self) -> f64 {

@@ -23,7 +23,7 @@ mod time;
 mod wire;
 
 pub use clock::{ClockMode, CommonClock};
-pub use driver::{Line, Uplink};
+pub use driver::{Demand, Line, Supply, Uplink};
 pub use engine::Engine;
 pub use framer::{BLOCK_FRAMES, Block, Deframer, Framer, PerTimeslot};
 pub use kernels::{Kernels, Selection};

@@ -4,7 +4,8 @@ use std::net::SocketAddrV4;
 use std::time::Duration;
 
 use crate::{
-    Activity, ClockMode, EthernetHeader, Label, LineFormat, LineType, Payload, Rtp, Service, Time,
+    Activity, ClockMode, EthernetHeader, Label, LineFormat, LineType, Payload, PerTimeslot, Rtp,
+    Service, Time,
 };
 
 /// The caller numbers lines, and should keep the numbers small: they index a table.
@@ -116,6 +117,17 @@ impl Treatment {
             on_remote_rdi: RdiAction::None,
             suppress_payload: false,
         }
+    }
+
+    /// About the bytes that the jitter buffer takes for this service.
+    pub fn buffer_memory(&self, service: &Service) -> usize {
+        if let Payload::Aal2 { trunks, .. } = service.payload() {
+            let frames = self.jitter_buffer.as_micros() as usize / 125 + 128;
+            return trunks.len() * frames.next_power_of_two() * size_of::<PerTimeslot>();
+        }
+        let packets = self.jitter_buffer.div_duration_f64(service.packet_time()) as usize + 3;
+        // Each packet has a block of whole cache lines, and a slot that describes it.
+        packets * (service.payload_len().next_multiple_of(64) + 40)
     }
 
     pub(crate) fn buffer_nanos(&self) -> i64 {

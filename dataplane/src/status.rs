@@ -31,6 +31,8 @@ pub struct Counters {
     pub slips: u64,
     /// Times that playout entered the packet-loss state.
     pub outages: u64,
+    /// Received while the pseudowire was shed, and dropped.
+    pub rx_shed: u64,
 }
 
 /// The states of RFC 4553, section 6.2.2.
@@ -94,6 +96,8 @@ pub struct PseudowireStatus {
     /// How much faster the far end's line runs than ours plays.
     pub drift_ppm: Option<f64>,
     pub protection: Option<ProtectionStatus>,
+    /// It is stopped, to relieve an overloaded engine.
+    pub shed: bool,
 }
 
 /// A fault in the signal from the customer.
@@ -161,6 +165,9 @@ pub struct Bert {
     pub bits: u64,
     pub errors: u64,
     pub sync_losses: u64,
+    /// Bits that missed the line's deadline, if it has one. They are among the errors.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub late_bits: Option<u64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub timeslots: Option<Timeslots>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -179,6 +186,8 @@ pub struct DeviceStatus {
     pub tx_buffered_us: f64,
     /// The device's rate against the host's clock, if it sets the pace.
     pub offset_ppm: Option<f64>,
+    /// What it has lately added to a bit that comes in and to one that goes out, together.
+    pub delay_us: Option<f64>,
 }
 
 /// What a line's driver knows.
@@ -197,6 +206,8 @@ pub struct LineStatus {
     pub alarms: Vec<Alarm>,
     pub clock: ClockStatus,
     pub counters: FramingCounters,
+    /// It is neither read nor played, to relieve an overloaded engine.
+    pub shed: bool,
     #[serde(flatten)]
     pub driver: DriverStatus,
 }

@@ -2,7 +2,9 @@
 
 use std::io;
 use std::os::fd::OwnedFd;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::task::Wake;
 
 use rustix::event::{EventfdFlags, eventfd};
 
@@ -31,6 +33,12 @@ impl Doorbell {
         }
     }
 
+    /// Whether it has been rung since it was last answered.
+    #[inline]
+    pub fn is_ringing(&self) -> bool {
+        self.is_ringing.load(Ordering::Relaxed)
+    }
+
     /// Call it before looking for the work.
     #[inline]
     pub fn answer(&self) {
@@ -40,5 +48,15 @@ impl Doorbell {
         {
             self.is_ringing.swap(false, Ordering::SeqCst);
         }
+    }
+}
+
+impl Wake for Doorbell {
+    fn wake(self: Arc<Self>) {
+        self.ring();
+    }
+
+    fn wake_by_ref(self: &Arc<Self>) {
+        self.ring();
     }
 }

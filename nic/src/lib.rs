@@ -4,6 +4,7 @@ pub mod capture;
 pub mod clock;
 mod doorbell;
 mod error;
+pub mod ethtool;
 pub mod line;
 pub mod namespace;
 pub mod netlink;

@@ -50,6 +50,14 @@ impl Namespace {
     }
 
     /// Joins two namespaces by a veth pair with `queues` queues, which has `name` in both.
+    pub fn join(&self, other: &Namespace, name: &str, queues: usize) -> io::Result<()> {
+        let there = format!("/proc/{}/fd/{}", std::process::id(), other.0.as_raw_fd());
+        let end = format!("name {name} numtxqueues {queues} numrxqueues {queues}");
+        self.ip(&format!("link add {end} type veth peer {end} netns {there}"))?;
+        [self, other].into_iter().try_for_each(|end| end.ip(&format!("link set {name} up")))
+    }
+
+    /// The same, and gives each end an address.
     pub fn link(
         &self,
         other: &Namespace,
@@ -57,12 +65,9 @@ impl Namespace {
         addresses: [&str; 2],
         queues: usize,
     ) -> io::Result<()> {
-        let there = format!("/proc/{}/fd/{}", std::process::id(), other.0.as_raw_fd());
-        let end = format!("name {name} numtxqueues {queues} numrxqueues {queues}");
-        self.ip(&format!("link add {end} type veth peer {end} netns {there}"))?;
+        self.join(other, name, queues)?;
         for (namespace, address) in [self, other].into_iter().zip(addresses) {
             namespace.ip(&format!("address add {address} dev {name}"))?;
-            namespace.ip(&format!("link set {name} up"))?;
         }
         Ok(())
     }

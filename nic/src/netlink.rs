@@ -215,7 +215,6 @@ impl Netlink {
 }
 
 /// The argument of an ioctl about an interface.
-#[cfg(any(feature = "af-xdp", feature = "dpdk"))]
 pub(crate) fn interface_request(name: &str, value: libc::__c_anonymous_ifr_ifru) -> libc::ifreq {
     let mut request = libc::ifreq { ifr_name: [0; libc::IFNAMSIZ], ifr_ifru: value };
     request

@@ -6,15 +6,18 @@ use anyhow::{Context, Result};
 use clap::ValueEnum;
 use hdrhistogram::Histogram;
 use plesio_nic::line::pattern::percentiles;
+use plesio_nic::scheduling;
 use serde_json::json;
 
-use super::{Bench, Finding, Spread};
+use super::{Bench, Finding, OBSERVER_PRIORITY, Spread};
 use crate::control_socket::{Request, Totals};
-use crate::lab::{self, Lab, Transport};
+use crate::host::AUTO_PRIORITY;
+use crate::host::pauses::{self, Probe};
+use crate::lab::{self, DEFAULT_BUFFER, Lab, Transport};
 
 const TRIAL_TIME: Duration = Duration::from_secs(10);
-/// Rides out the pauses of a virtual machine, so that only a lack of speed ends a trial.
-const BUFFER: Duration = Duration::from_millis(64);
+/// A trial that a pause of the host has spoilt is repeated, up to this many in all.
+const TRIES: usize = 3;
 const STM_1: u32 = 63;
 const MOST_CIRCUITS: u32 = 256 * STM_1;
 const TIMED_LINE: &str = "pattern = 'prbs23'\nmeasure-delay = true";
@@ -23,6 +26,7 @@ fn start(
     bench: &Bench,
     transport: Transport,
     circuits: u32,
+    buffer: Duration,
     line: &str,
     pseudowire: &str,
 ) -> Result<Lab> {
@@ -32,10 +36,12 @@ fn start(
             .map(|cores| format!("workers.cores = [{}]", cores[side]))
             .unwrap_or_default();
         lab.start(&format!(
-            "{core}\n[line.\"{{1..{circuits}}}\"]\ntype = 'e1'\ndriver = 'pattern'\n{line}\n[pseudowire.\"{{1..{circuits}}}\"]\nline = '{{n}}'\nmode = 'satop'\n\
-             peer = '{}'\nlabels = {{ in = '{{n+15}}', out = '{{n+15}}' }}\njitter-buffer = '{}ms'\n{pseudowire}",
+            "{core}\n[line.\"{{1..{circuits}}}\"]\ntype = 'e1'\ndriver = 'pattern'\ndeadline = '{}us'\n{line}\n[pseudowire.\"{{1..{circuits}}}\"]\nline = '{{n}}'\nmode = 'satop'\n\
+             peer = '{}'\nlabels = {{ in = '{{n+15}}', out = '{{n+15}}' }}\njitter-buffer = '{}us'\n{pseudowire}",
+            // A pause of that length loses bits at the sender too.
+            buffer.as_micros() / 2,
             lab.addresses[1 - side],
-            BUFFER.as_millis()
+            buffer.as_micros()
         ))?;
     }
     Ok(lab)
@@ -46,13 +52,34 @@ fn totals(lab: &Lab) -> Result<[Totals; 2]> {
     Ok([ask(0)?, ask(1)?])
 }
 
-/// Whether every line is in sync, with no error in this time.
+/// The bits that were wrong or late between two readings, at both ends.
+fn bit_errors(before: &[Totals; 2], after: &[Totals; 2]) -> u64 {
+    before.iter().zip(after).map(|(before, after)| after.bit_errors - before.bit_errors).sum()
+}
+
+/// Whether every circuit runs and is in sync, with no bit wrong or late in this time.
 fn is_clean_for(lab: &mut Lab, circuits: u32, time: Duration) -> Result<bool> {
     let before = totals(lab)?;
     lab.pause(time)?;
-    Ok(before.iter().zip(totals(lab)?).all(|(before, after)| {
-        [before.in_sync, after.in_sync] == [circuits; 2] && before.bit_errors == after.bit_errors
-    }))
+    let after = totals(lab)?;
+    let is_whole = |totals: &Totals| totals.in_sync == circuits && totals.shed == 0;
+    let has_shed =
+        before.iter().zip(&after).any(|(before, after)| before.sheddings != after.sheddings);
+    Ok(before.iter().chain(&after).all(is_whole) && !has_shed && bit_errors(&before, &after) == 0)
+}
+
+/// The same, but a trial in which the host paused for most of the buffer's margin is repeated.
+fn carries_for(lab: &mut Lab, circuits: u32, buffer: Duration, time: Duration) -> Result<bool> {
+    let priority = scheduling::permitted_priority(OBSERVER_PRIORITY);
+    for _ in 0..TRIES {
+        let probe = Probe::start(&scheduling::allowed_cores(), priority, pauses::DAEMONS_PERIOD)?;
+        let is_clean = is_clean_for(lab, circuits, time)?;
+        if is_clean || pauses::longest(&probe.finish()?) < buffer / 4 {
+            return Ok(is_clean);
+        }
+        lab.pause(TRIAL_TIME / 5)?;
+    }
+    Ok(false)
 }
 
 /// Runs `measure` for each driver that this build and this user have.
@@ -73,14 +100,15 @@ fn for_each_driver(
 }
 
 pub(super) fn density(bench: &Bench) -> Result<Vec<Finding>> {
+    let (buffer, _) = lab::choose_buffer()?;
     for_each_driver(bench, |transport| {
         let carries = |circuits: u32, time: Duration| {
             bench
                 .progress
                 .set_message(format!("density: {circuits} E1s over {}", transport.name()));
-            let mut lab = start(bench, transport, circuits, "", "")?;
+            let mut lab = start(bench, transport, circuits, buffer, "", "")?;
             lab.pause(Duration::from_millis(1500))?;
-            is_clean_for(&mut lab, circuits, time)
+            carries_for(&mut lab, circuits, buffer, time)
         };
         // Short trials find the edge, to within an eighth. Only a full one counts.
         let (mut good, mut bad) = (0, MOST_CIRCUITS + 1);
@@ -96,18 +124,15 @@ pub(super) fn density(bench: &Bench) -> Result<Vec<Finding>> {
             good -= good.div_ceil(8);
         }
         let target = (transport == Transport::Memif).then(|| ("≥ 2016".to_owned(), good >= 2016));
-        Ok(vec![Finding::single(
-            format!("density/{}", transport.name()),
-            good.into(),
-            "E1s",
-            target,
-        )])
+        let finding =
+            Finding::single(format!("density/{}", transport.name()), good.into(), "E1s", target);
+        Ok(vec![Finding { jitter_buffer_us: Some(buffer.as_micros() as u64), ..finding }])
     })
 }
 
-/// How late a thread of our own wakes from sleeps of a millisecond.
+/// How late a thread of our own, scheduled like a worker, wakes from sleeps of a millisecond.
 fn timer_lateness(time: Duration) -> Result<Histogram<u64>> {
-    plesio_nic::scheduling::prepare_thread(None, None)?;
+    scheduling::prepare_thread(None, scheduling::permitted_priority(AUTO_PRIORITY))?;
     let (start, mut lateness) = (Instant::now(), Histogram::new_with_max(10_000_000_000, 3)?);
     for due in (1..time.as_millis() as u64).map(|tick| start + Duration::from_millis(tick)) {
         std::thread::sleep(due.saturating_duration_since(Instant::now()));
@@ -120,12 +145,18 @@ pub(super) fn latency(bench: &Bench) -> Result<Vec<Finding>> {
     let measure = |transport: Transport, frames: u32| {
         let name = format!("latency/{}/{frames}-frame", transport.name());
         bench.progress.set_message(name.clone());
-        let mut lab =
-            start(bench, transport, 1, TIMED_LINE, &format!("payload-bytes = {}", 32 * frames))?;
+        let mut lab = start(
+            bench,
+            transport,
+            1,
+            DEFAULT_BUFFER,
+            TIMED_LINE,
+            &format!("payload-bytes = {}", 32 * frames),
+        )?;
         lab.wait_for("the pattern", TRIAL_TIME, |lab| {
             Ok(totals(lab)?.iter().all(|totals| totals.in_sync == 1).then_some(()))
         })?;
-        let fixed = (BUFFER / 2 + Duration::from_micros(125) * frames).as_nanos() as u64;
+        let fixed = (DEFAULT_BUFFER / 2 + Duration::from_micros(125) * frames).as_nanos() as u64;
         let histogram = |lab: &Lab, side: usize, key: &str, fixed: u64| {
             let mut histogram = Histogram::new_with_max(10_000_000_000, 3)?;
             let counts: Vec<(u64, u64)> =
@@ -138,18 +169,24 @@ pub(super) fn latency(bench: &Bench) -> Result<Vec<Finding>> {
         let both = |lab: &Lab| {
             anyhow::Ok([histogram(lab, 1, "delay", fixed)?, histogram(lab, 0, "lateness", 0)?])
         };
-        let (before, host) = (both(&lab)?, std::thread::spawn(|| timer_lateness(TRIAL_TIME / 2)));
+        let totals_before = totals(&lab)?;
+        let before = both(&lab)?;
+        let host = std::thread::spawn(|| timer_lateness(TRIAL_TIME / 2));
         lab.pause(TRIAL_TIME / 2)?;
         let ([mut delay, mut jitter], host) =
             (both(&lab)?, host.join().ok().context("the timer thread failed")??);
         delay.subtract(&before[0])?;
         jitter.subtract(&before[1])?;
         let [ours, floor] = [&delay, &host].map(|histogram| percentiles(histogram).p99_us);
-        let target = Some(("≤ baseline + 50".to_owned(), ours <= floor + 50.0));
+        let errors = bit_errors(&totals_before, &totals(&lab)?);
+        let target =
+            Some(("≤ baseline + 50, no error".to_owned(), ours <= floor + 50.0 && errors == 0));
         anyhow::Ok(Finding {
+            jitter_buffer_us: Some(DEFAULT_BUFFER.as_micros() as u64),
+            note: (errors > 0).then(|| format!("{errors} bits were wrong or late")),
             baseline: Some(Spread::of(vec![floor])),
             ratio: Some(floor / ours),
-            details: json!({ "fixed_us": fixed / 1000, "added_delay": percentiles(&delay), "send_jitter": percentiles(&jitter), "host_timer": percentiles(&host) }),
+            details: json!({ "bit_errors": errors, "fixed_us": fixed / 1000, "added_delay": percentiles(&delay), "send_jitter": percentiles(&jitter), "host_timer": percentiles(&host) }),
             histograms: [("added-delay", delay), ("send-jitter", jitter), ("host-timer", host)]
                 .map(|(tag, histogram)| (tag.to_owned(), histogram))
                 .into(),

@@ -1,6 +1,7 @@
 //! Benchmarks. Each figure is a ratio to a floor that is measured beside it, in the same run.
 
 mod customer;
+mod device;
 mod in_memory;
 mod live;
 mod lsps;
@@ -20,6 +21,9 @@ use hdrhistogram::Histogram;
 use serde::Serialize;
 use serde_json::Value;
 
+/// Above the daemons', so that their own work does not pass for a pause of the host.
+const OBSERVER_PRIORITY: u8 = crate::host::AUTO_PRIORITY + 2;
+
 #[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
 pub(crate) enum Name {
     #[value(name = "engine-63")]
@@ -34,6 +38,7 @@ pub(crate) enum Name {
     Cesopsn1008,
     AfXdp,
     DpdkMemif,
+    Device,
     Density,
     Latency,
     Memory,
@@ -72,6 +77,11 @@ pub(crate) struct Finding {
     pub ratio: Option<f64>,
     pub target: Option<String>,
     pub met: Option<bool>,
+    /// That of the live circuits behind the figure.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub jitter_buffer_us: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub note: Option<String>,
     #[serde(skip_serializing_if = "Value::is_null")]
     pub details: Value,
     /// In nanoseconds, each with its tag.
@@ -95,6 +105,8 @@ impl Finding {
             ratio: None,
             target,
             met,
+            jitter_buffer_us: None,
+            note: None,
             details: Value::Null,
             histograms: Vec::new(),
         }
@@ -104,6 +116,8 @@ impl Finding {
 pub(crate) struct Bench {
     pub is_interrupted: Arc<AtomicBool>,
     pub progress: indicatif::ProgressBar,
+    /// For how long `device` measures.
+    pub duration: Duration,
 }
 
 impl Bench {
@@ -124,6 +138,7 @@ impl Bench {
             Name::DpdkMemif => {
                 anyhow::bail!("this build lacks the dpdk feature; `make build` turns it on")
             }
+            Name::Device => device::run(self),
             Name::Density => live::density(self),
             Name::Latency => live::latency(self),
             Name::Memory => live::memory(self),

@@ -1,5 +1,6 @@
 //! `plesio bench`.
 
+use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering;
 use std::time::Duration;
@@ -12,13 +13,23 @@ use serde_json::json;
 
 use super::Output;
 use crate::bench::{Bench, Finding, Name, Spread};
+use crate::config::units;
 use crate::html::{Axis, Page, Series};
 use crate::report::render::cell;
 use crate::{lab, text};
 
 const HEADLINE: [Name; 4] = [Name::Engine1008, Name::Engine4032, Name::AfXdp, Name::DpdkMemif];
-const HEADER: [&str; 7] =
-    ["NAME", "OURS (min to max)", "BASELINE (min to max)", "UNIT", "RATIO", "TARGET", "MET"];
+const HEADER: [&str; 8] = [
+    "NAME",
+    "OURS (min to max)",
+    "BASELINE (min to max)",
+    "UNIT",
+    "BUFFER",
+    "RATIO",
+    "TARGET",
+    "MET",
+];
+const DURATIONS: RangeInclusive<Duration> = Duration::from_secs(1)..=Duration::from_secs(3600);
 const LATENCY_HEADER: [&str; 7] = ["NAME", "µs", "p50", "p99", "p99.9", "p99.99", "max"];
 
 #[derive(clap::Args)]
@@ -26,6 +37,9 @@ pub(super) struct Args {
     /// What to measure [default: those of engine-1008, engine-4032, af-xdp and dpdk-memif that can run]
     #[arg(value_enum)]
     names: Vec<Name>,
+    /// For how long `device` measures, up to an hour
+    #[arg(long, value_name = "TIME", default_value = "20s", value_parser = duration)]
+    duration: Duration,
     /// Also write one page with the plots
     #[arg(long, value_name = "FILE.html")]
     report: Option<PathBuf>,
@@ -36,6 +50,17 @@ pub(super) struct Args {
     #[cfg(feature = "dpdk")]
     #[arg(long, hide = true, num_args = 3, value_names = ["SIDE", "CORE", "SOCKET"])]
     memif_engine: Vec<String>,
+}
+
+fn duration(text: &str) -> Result<Duration, String> {
+    let duration = Some(units::duration(text)?).filter(|duration| DURATIONS.contains(duration));
+    duration.ok_or_else(|| "must be from 1 s to 1 h".to_owned())
+}
+
+fn notes(findings: &[Finding]) -> impl Iterator<Item = String> {
+    findings
+        .iter()
+        .filter_map(|finding| Some(format!("{}: {}", finding.name, finding.note.as_ref()?)))
 }
 
 fn row(finding: &Finding) -> Vec<String> {
@@ -51,6 +76,9 @@ fn row(finding: &Finding) -> Vec<String> {
         spread(&finding.ours),
         finding.baseline.as_ref().map_or("-".to_owned(), spread),
         finding.unit.to_owned(),
+        finding
+            .jitter_buffer_us
+            .map_or("-".to_owned(), |micros| text::duration(Duration::from_micros(micros))),
     ];
     head.into_iter()
         .chain(
@@ -79,6 +107,7 @@ fn write_report(path: &Path, machine: &str, findings: &[Finding]) -> Result<()> 
     let mut page = Page::new("Plesio: benchmarks");
     page.paragraph(&format!("{machine}. Neither veth nor memif is a network card."));
     page.table(&HEADER, findings.iter().map(row));
+    notes(findings).for_each(|note| page.paragraph(&note));
     for finding in findings {
         let rounds =
             |spread: &Spread| (1..).map(f64::from).zip(spread.rounds.iter().copied()).collect();
@@ -152,6 +181,7 @@ pub(super) fn run(args: &Args, output: Output) -> Result<()> {
     let bench = Bench {
         is_interrupted: lab::interruption()?,
         progress: text::progress_bar(names.len() as u64),
+        duration: args.duration,
     };
     let (mut findings, mut failures) = (Vec::new(), Vec::new());
     for name in names.iter().take_while(|_| !bench.is_interrupted.load(Ordering::Relaxed)) {
@@ -184,8 +214,9 @@ pub(super) fn run(args: &Args, output: Output) -> Result<()> {
             .filter(|rows| !rows.is_empty())
             .map(|rows| format!("\n\n{}", text::table(&LATENCY_HEADER, rows)));
         format!(
-            "{machine}\n\n{}{}",
+            "{machine}\n\n{}{}{}",
             text::table(&HEADER, findings.iter().map(row)),
+            notes(&findings).map(|note| format!("\n  {note}")).collect::<String>(),
             latencies.unwrap_or_default()
         )
     });

@@ -53,12 +53,18 @@ impl Device {
         !matches!(self, Device::Stream(_))
     }
 
-    /// How many half buffers a bit waits on its way in, and on its way out.
-    pub(crate) fn half_buffers(&self) -> [u32; 2] {
+    /// What its driver adds to a bit that comes in and to one that goes out, together.
+    pub(crate) fn delay(
+        &self,
+        format: LineFormat,
+        packet_time: Duration,
+        buffer: Duration,
+    ) -> Duration {
         match self {
-            Device::Stream(StreamOptions { is_device_paced: false, .. }) => [2, 0],
-            Device::Stream(_) | Device::Tdmoe(_) => [1, 0],
-            Device::Dahdi(_) | Device::E1d(_) => [1, 2],
+            Device::Stream(options) => options.delay(buffer),
+            Device::Dahdi(options) => options.delay(format, packet_time, buffer),
+            Device::E1d(options) => options.delay(packet_time, buffer),
+            Device::Tdmoe(options) => options.delay(packet_time, buffer),
         }
     }
 
@@ -94,13 +100,9 @@ impl Device {
     }
 }
 
-fn buffered(section: &Section<'_>, device: Device, default_millis: u64) -> Result<LineDriver> {
-    let buffer =
-        section.duration("device-buffer", Duration::from_millis(4)..=Duration::from_secs(2))?;
-    Ok(LineDriver::Device {
-        device: Box::new(device),
-        buffer: buffer.unwrap_or(Duration::from_millis(default_millis)),
-    })
+fn buffered(section: &Section<'_>, device: Device) -> Result<LineDriver> {
+    let buffer = section.duration("device-buffer", Duration::ZERO..=Duration::from_secs(2))?;
+    Ok(LineDriver::Device { device: Box::new(device), buffer: buffer.unwrap_or_default() })
 }
 
 pub(super) fn stream(section: &Section<'_>) -> Result<LineDriver> {
@@ -114,7 +116,7 @@ pub(super) fn stream(section: &Section<'_>) -> Result<LineDriver> {
         section.choice("pace", &[("ours", false), ("device", true)])?.unwrap_or(false);
     let is_lsb_first =
         section.choice("bit-order", &[("msb", false), ("lsb", true)])?.unwrap_or(false);
-    buffered(section, Device::Stream(StreamOptions { endpoint, is_device_paced, is_lsb_first }), 40)
+    buffered(section, Device::Stream(StreamOptions { endpoint, is_device_paced, is_lsb_first }))
 }
 
 pub(super) fn dahdi(section: &Section<'_>) -> Result<LineDriver> {
@@ -128,7 +130,7 @@ pub(super) fn dahdi(section: &Section<'_>) -> Result<LineDriver> {
         span: section.number("span", 1..=128)?.unwrap_or(1),
         loopback: section.choice("card-loopback", &loopbacks)?.flatten(),
     };
-    buffered(section, Device::Dahdi(options), 16)
+    buffered(section, Device::Dahdi(options))
 }
 
 pub(super) fn e1d(section: &Section<'_>) -> Result<LineDriver> {
@@ -143,7 +145,6 @@ pub(super) fn e1d(section: &Section<'_>) -> Result<LineDriver> {
             interface,
             line,
         }),
-        40,
     )
 }
 
@@ -165,5 +166,5 @@ pub(super) fn tdmoe(section: &Section<'_>) -> Result<LineDriver> {
             .unwrap_or(0),
         spans,
     };
-    buffered(section, Device::Tdmoe(options), 40)
+    buffered(section, Device::Tdmoe(options))
 }

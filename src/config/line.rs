@@ -23,6 +23,7 @@ pub(super) const KEYS: &[&str] = &[
     "pattern",
     "ppm",
     "measure-delay",
+    "deadline",
     "device-buffer",
     "path",
     "listen",
@@ -65,11 +66,11 @@ impl LineConfig {
         }
     }
 
-    /// What the driver's buffers add to a bit that comes in, and to one that goes out, together.
-    pub(crate) fn device_delay(&self) -> Duration {
+    /// What the driver adds to a bit that comes in and to one that goes out, together.
+    pub(crate) fn device_delay(&self, packet_time: Duration) -> Duration {
         match &self.driver {
             LineDriver::Device { device, buffer } => {
-                *buffer / 2 * device.half_buffers().iter().sum::<u32>()
+                device.delay(self.setup.format, packet_time, *buffer)
             }
             _ => Duration::ZERO,
         }
@@ -150,5 +151,7 @@ fn pattern(section: &Section<'_>) -> Result<LineDriver> {
     if options.measures_delay && (options.pattern != Pattern::Prbs23 || options.ppm != 0.0) {
         return Err(section.error("measure-delay", "needs pattern = \"prbs23\" and no ppm"));
     }
+    options.deadline =
+        section.duration("deadline", Duration::from_micros(10)..=Duration::from_secs(2))?;
     Ok(LineDriver::Pattern(options))
 }

@@ -29,7 +29,7 @@ pub(crate) use pseudowire::{Labelling, PathConfig, PseudowireConfig};
 pub(crate) use section::suggest;
 use section::{Section, Source};
 pub(crate) use uplink::{DpdkConfig, UplinkConfig, UplinkDriver};
-pub(crate) use workers::WorkerConfig;
+pub(crate) use workers::{Priority, WorkerConfig};
 
 const MAX_FILE_BYTES: u64 = 32 << 20;
 const MAX_UPLINKS: usize = 16;

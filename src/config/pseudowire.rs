@@ -1,6 +1,7 @@
 //! `[pseudowire.NAME]`: its peer, its labels and its paths.
 
 use std::net::Ipv4Addr;
+use std::time::Duration;
 
 use plesio_control::ldp::{AttachmentId, PwId};
 use plesio_dataplane::{Forwarding, Label, MAX_LABELS, NextHop, PseudowireSetup, Route, UplinkId};
@@ -104,10 +105,12 @@ impl PseudowireConfig {
             .unwrap_or(0)
     }
 
-    /// From line to line, without the network, if the far end is like this one.
-    pub(crate) fn delay(&self, config: &Config) -> std::time::Duration {
+    /// From line to line, without the network, if the far end is like this one. `measured` is what
+    /// the line's device has been seen to add.
+    pub(crate) fn delay(&self, config: &Config, measured: Option<Duration>) -> Duration {
         let Circuit { lines, service, treatment } = &self.circuit;
-        service.packet_time() + treatment.jitter_buffer / 2 + config.lines[&lines[0]].device_delay()
+        let expected = || config.lines[&lines[0]].device_delay(service.packet_time());
+        service.packet_time() + treatment.jitter_buffer / 2 + measured.unwrap_or_else(expected)
     }
 
     pub(crate) fn setup(&self, lines: Vec<plesio_dataplane::LineId>) -> PseudowireSetup {

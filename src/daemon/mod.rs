@@ -16,7 +16,6 @@ mod rsvp_socket;
 mod server;
 mod show;
 mod signalling;
-mod sleeper;
 #[cfg(test)]
 mod tests;
 mod watch;
@@ -46,8 +45,9 @@ use worker::Workers;
 
 use crate::config::Config;
 use crate::control_socket::{self, Request};
-use crate::drivers;
+use crate::host::{self, RealTime};
 use crate::report::baseline::Baselines;
+use crate::{drivers, estimate};
 
 /// A burst of changes in the kernel's tables, or in LSPs, is followed this soon after it starts.
 const SETTLING_TIME: Duration = Duration::from_millis(5);
@@ -62,6 +62,7 @@ struct Daemon {
     /// The circuits have yet to follow.
     lsps_have_changed: bool,
     owners: Arc<Owners>,
+    real_time: RealTime,
     workers: Workers,
     routing: Routing,
     reference: Reference,
@@ -104,6 +105,7 @@ impl Daemon {
         let config = Config::load(path)?;
         let socket = config.socket.clone().unwrap_or_else(control_socket::default_path);
         server::vacate(&socket)?;
+        host::memory::ensure_room(estimate::memory(&config))?;
         let [hangup, interrupt, terminate] = [
             signal(SignalKind::hangup())?,
             signal(SignalKind::interrupt())?,
@@ -180,7 +182,11 @@ impl Daemon {
         if let Some(warning) = config.workers.throttling_warning() {
             tracing::warn!("{warning}");
         }
-        if config.workers.locks_memory {
+        let real_time = RealTime::negotiate(&config.workers);
+        if let Some(shortfall) = &real_time.shortfall {
+            tracing::warn!("{shortfall}");
+        }
+        if real_time.locks_memory {
             plesio_nic::scheduling::lock_memory()?;
         }
         let mut daemon = Daemon {
@@ -191,7 +197,13 @@ impl Daemon {
             gmpls: Gmpls::new(config.router_id, gmpls_events),
             lsps_have_changed: false,
             owners,
-            workers: Workers::start(&config.workers, ports, eal.is_some())?,
+            workers: Workers::start(
+                &config.workers,
+                real_time.worker_priority,
+                ports,
+                eal.is_some(),
+            )?,
+            real_time,
             routing: Routing::new(netlink, interfaces),
             reference: Reference::open(config.common_clock.as_deref())?,
             agent: Agent::new(config.ldp.settings.clone(), clock::now()),
@@ -288,6 +300,7 @@ impl Daemon {
         self.follow_routes();
         self.share_common_clock();
         self.begin_watch();
+        self.log_shedding();
         self.drop_abandoned_capture().await
     }
 

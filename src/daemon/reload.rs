@@ -13,6 +13,7 @@ use super::circuits::{LineEntry, PseudowireEntry};
 use crate::config::{Config, ConfigError, Labelling};
 use crate::drivers::{self, DeadLine};
 use crate::report::{Reach, Topic};
+use crate::{estimate, host};
 
 /// A changed entry is both removed and added.
 #[derive(Default, Serialize)]
@@ -86,7 +87,7 @@ impl Daemon {
         for name in &plan.lines.removed {
             let Some(LineEntry { id, worker, .. }) = self.lines.remove(name) else { continue };
             // The driver is closed here, before its successor opens the same device.
-            drop(self.workers.ask(worker, move |worker, _| worker.engine.remove_line(id)).await?);
+            drop(self.workers.ask(worker, move |worker, _| worker.remove_line(id)).await?);
             self.baselines.forget(Topic::Line, name, "");
         }
         self.config
@@ -155,6 +156,10 @@ impl Daemon {
                 is_pseudowire_kept,
             ),
         };
+        // What is removed makes room before anything is added.
+        host::memory::ensure_room(
+            estimate::circuits_memory(new).saturating_sub(estimate::circuits_memory(old)),
+        )?;
         for name in &plan.lines.added {
             drivers::probe_line(&new.lines[name]).with_context(|| format!("line {name}"))?;
         }
@@ -203,14 +208,12 @@ impl Daemon {
                 .filter(|_| !joined.contains(name))
                 .unwrap_or(0);
             loads[worker] += weight(name);
-            let driver = drivers::open_line(config)
+            let driver = drivers::open_line(config, self.real_time.line_priority)
                 .unwrap_or_else(|error| Box::new(DeadLine(format!("{error:#}"))));
             let (setup, count) = (config.setup, self.config.lines.len());
+            let cost = estimate::line_load(config) as f32;
             self.workers.tell(worker, move |worker, now| {
-                worker
-                    .engine
-                    .add_line(id, setup, driver, id.staggered_start(count, now))
-                    .expect("the id is free");
+                worker.add_line(id, setup, driver, id.staggered_start(count, now), cost);
             });
             self.lines.insert(
                 name,
@@ -232,7 +235,8 @@ impl Daemon {
         let worker = self.lines[&config.circuit.lines[0]].worker;
         let setup =
             config.setup(config.circuit.lines.iter().map(|line| self.lines[line].id).collect());
-        self.workers.tell(worker, move |worker, _| worker.add_pseudowire(id, setup));
+        let cost = estimate::pseudowire_load(config, &self.config) as f32;
+        self.workers.tell(worker, move |worker, _| worker.add_pseudowire(id, setup, cost));
         let mut allocated = [None; 2];
         if let Labelling::Ldp { id: pw_id, group } = &config.labelling {
             let service = &config.circuit.service;
@@ -276,7 +280,11 @@ impl Daemon {
             .into_iter()
             .flatten()
             .for_each(|label| self.gmpls.signaller.labels.release(label));
-        self.workers.tell(worker, move |worker, _| worker.engine.remove_pseudowire(id));
+        let with_cost = |line: &String| {
+            (self.lines[line].id, estimate::line_load(&self.config.lines[line]) as f32)
+        };
+        let lines: Vec<_> = config.circuit.lines.iter().map(with_cost).collect();
+        self.workers.tell(worker, move |worker, _| worker.remove_pseudowire(id, &lines));
         self.baselines.forget(Topic::Pseudowire, name, "");
     }
 }

@@ -1,5 +1,7 @@
 //! Gathers the daemon's and the workers' state into a report.
 
+use std::time::Duration;
+
 use anyhow::{Result, bail};
 use clap::ValueEnum;
 use plesio_dataplane::{LineId, UplinkId};
@@ -101,8 +103,11 @@ impl Daemon {
             })
             .await?;
         let berts = berts.iter().flatten();
+        let sheddings = (0..self.workers.len()).map(|index| self.workers.shedding(index));
         Ok(json!(Totals {
             signalled,
+            sheddings: sheddings.clone().map(|(count, _)| count).sum(),
+            shed: sheddings.map(|(_, shed)| shed).sum(),
             in_sync: berts.clone().filter(|bert| bert.sync).count() as u32,
             bit_errors: berts.map(|bert| bert.errors).sum()
         }))
@@ -128,15 +133,32 @@ impl Daemon {
                     .iter()
                     .filter(|(name, _)| is_wanted(name))
                     .map(|(name, config)| (name, config, &self.pseudowires[name]));
-                let places = wanted.clone().map(|(.., entry)| (entry.worker, entry.id));
+                let places = wanted.clone().map(|(_, config, entry)| {
+                    let line = &config.circuit.lines[0];
+                    let is_device =
+                        matches!(self.config.lines[line].driver, LineDriver::Device { .. });
+                    (entry.worker, (entry.id, is_device.then(|| self.lines[line].id)))
+                });
                 let statuses = self
                     .workers
-                    .gather(places, |engine, id, now| engine.pseudowire_status(id, now))
+                    .gather(places, |engine, (id, device), now| {
+                        let device =
+                            device.and_then(|line| engine.line_status(line, now)?.driver.device);
+                        Some((
+                            engine.pseudowire_status(id, now)?,
+                            device.and_then(|device| device.delay_us),
+                        ))
+                    })
                     .await?;
                 entries.extend(wanted.zip(statuses).filter_map(
                     |((each, config, entry), status)| {
+                        let (status, device_delay_us) = status?;
                         let mut pseudowire =
-                            report::pseudowire(each, config, &self.config, &entry.reach, &status?);
+                            report::pseudowire(each, config, &self.config, &entry.reach, &status);
+                        let measured =
+                            device_delay_us.map(|micros| Duration::from_secs_f64(micros / 1e6));
+                        pseudowire["delay_us"] =
+                            json!(config.delay(&self.config, measured).as_micros() as u64);
                         pseudowire["alarms"] = json!(entry.monitor.alarms());
                         pseudowire["performance"] = json!(entry.monitor.total());
                         if name.is_some() {
@@ -193,7 +215,14 @@ impl Daemon {
             Topic::Worker => {
                 for index in (0..self.workers.len()).filter(|index| is_wanted(&index.to_string())) {
                     let lines = self.lines.values().filter(|line| line.worker == index).count();
-                    let head = json!({ "name": index.to_string(), "core": self.config.workers.cores.get(index), "lines": lines });
+                    let head = json!({
+                        "name": index.to_string(),
+                        "core": self.config.workers.cores.get(index),
+                        "lines": lines,
+                        "priority": self.real_time.worker_priority,
+                        "memory_locked": self.real_time.locks_memory,
+                        "reason": self.real_time.shortfall,
+                    });
                     entries.push(merged(
                         head,
                         self.workers.ask(index, |worker, now| worker.status(now)).await?,

@@ -98,7 +98,7 @@ async fn a_worker_keeps_turning_while_it_adds_a_deep_buffer() {
     let path = folder.path().join("pe.toml");
     std::fs::write(&path, config(1)).unwrap();
     let workers =
-        Workers::start(&Config::load(&path).unwrap().workers, vec![vec![]], false).unwrap();
+        Workers::start(&Config::load(&path).unwrap().workers, None, vec![vec![]], false).unwrap();
     let turns = workers.ask(0, |worker, now| {
         let (turns, line_type) = (Arc::new(AtomicU32::new(0)), LineType::E3);
         worker.engine.add_uplink(Box::new(Watched(turns.clone())));
@@ -110,7 +110,7 @@ async fn a_worker_keeps_turning_while_it_adds_a_deep_buffer() {
         let mut treatment = Treatment::default_for(&service, line_type);
         treatment.jitter_buffer = *service.jitter_buffers().end();
         let setup = PseudowireSetup::new(service, vec![LineId(0)], treatment, 1);
-        worker.add_pseudowire(PseudowireId(0), setup);
+        worker.add_pseudowire(PseudowireId(0), setup, 0.1);
         turns.load(Ordering::Relaxed)
     });
     assert!(turns.await.unwrap() > 100);

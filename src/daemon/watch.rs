@@ -108,6 +108,8 @@ pub(super) struct Watch {
     neighbors: HashMap<String, Value>,
     lsps: HashMap<String, Value>,
     pub are_lsps_stale: bool,
+    /// For each worker, the sheddings that have been logged, and whether the last has yet to end.
+    sheddings: Vec<(u64, bool)>,
 }
 
 impl Watch {
@@ -124,6 +126,7 @@ impl Watch {
             neighbors: HashMap::new(),
             lsps: HashMap::new(),
             are_lsps_stale: false,
+            sheddings: Vec::new(),
         }
     }
 
@@ -151,6 +154,25 @@ impl Daemon {
             SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |time| time.as_secs());
         watch.next_id = 0;
         self.ask_for_readings();
+    }
+
+    /// Says when a worker has shed circuits, and when it has taken them all back.
+    pub(super) fn log_shedding(&mut self) {
+        self.watch.sheddings.resize(self.workers.len(), (0, false));
+        for (worker, (logged_count, is_shedding)) in self.watch.sheddings.iter_mut().enumerate() {
+            let (count, shed) = self.workers.shedding(worker);
+            if std::mem::replace(logged_count, count) != count {
+                *is_shedding = true;
+                tracing::warn!(
+                    worker,
+                    shed,
+                    "overloaded; the newest circuits are shed until there is room"
+                );
+            }
+            if shed == 0 && std::mem::take(is_shedding) {
+                tracing::info!(worker, "no circuit is shed any more");
+            }
+        }
     }
 
     fn ask_for_readings(&mut self) {

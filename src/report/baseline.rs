@@ -19,6 +19,7 @@ const COUNTERS: &[&str] = &[
     "bits",
     "errors",
     "sync_losses",
+    "late_bits",
     "overruns",
     "underruns",
     "overloads",

@@ -13,6 +13,10 @@ use serde_json::{Value, json};
 
 use crate::config::{Config, Labelling, LineConfig, PseudowireConfig, UplinkConfig};
 
+/// Why a circuit that has been shed is down.
+pub(crate) const SHED: &str = "its worker is overloaded, and has stopped its newest circuits until there is room; \
+    raise workers.count, use larger packets, or move circuits away";
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "kebab-case")]
 pub(crate) enum Topic {
@@ -82,6 +86,7 @@ impl Reach {
         let unrouted = self.path_faults.first().filter(|_| self.paths().all(|path| path.is_err()));
         let counters = status.counters;
         let reason = match (&self.down_reason, unrouted, status.playout) {
+            _ if status.shed => return (State::Down, Some(SHED.to_owned())),
             (Some(reason), ..) => return (State::Down, Some(reason.clone())),
             (_, Some(reason), _) => reason.clone(),
             (.., PlayoutState::Normal) => return (State::Up, None),
@@ -135,7 +140,7 @@ pub(crate) fn pseudowire(
         "pw_type": service.pw_type(),
         "payload_bytes": service.payload_len(),
         "jitter_buffer_us": config.circuit.treatment.jitter_buffer.as_micros() as u64,
-        "delay_us": config.delay(whole).as_micros() as u64,
+        "delay_us": config.delay(whole, None).as_micros() as u64,
         "in_label": reach.in_label,
         "out_label": reach.out_label,
         "paths": reach.paths().map(path).collect::<Vec<_>>(),
@@ -147,6 +152,9 @@ pub(crate) fn line(name: &str, config: &LineConfig, status: &LineStatus) -> Valu
     let format = config.setup.format;
     let head = json!({ "name": name, "type": format.line_type(), "framing": format.framing(), "driver": config.driver_name() });
     let mut line = merged(head, status);
+    if status.shed {
+        line["reason"] = SHED.into();
+    }
     line["clock"] =
         merged(json!({ "mode": config.setup.clock, "source": config.clock_source }), status.clock);
     line

@@ -38,6 +38,7 @@ fn metrics(topic: Topic) -> &'static [(&'static str, &'static str, Source, &'sta
             ("duplicate_packets_total", "/counters/duplicate", Counter, "Packets that came twice"),
             ("malformed_packets_total", "/counters/malformed", Counter, "Packets that could not be used"),
             ("stray_packets_total", "/counters/stray", Counter, "Packets of another circuit"),
+            ("shed_packets_total", "/counters/rx_shed", Counter, "Packets dropped while it was shed"),
             ("underruns_total", "/counters/underruns", Counter, "Underruns of the jitter buffer"),
             ("overruns_total", "/counters/overruns", Counter, "Overruns of the jitter buffer"),
             ("recentres_total", "/counters/recentres", Counter, "Times that the buffer was centred again"),
@@ -70,6 +71,7 @@ fn metrics(topic: Topic) -> &'static [(&'static str, &'static str, Source, &'sta
         Topic::Worker => &[
             ("load_ratio", "/load", Gauge(1.0), "The share of the last second that it was awake"),
             ("overloads_total", "/overloads", Counter, "Times that it fell behind"),
+            ("shed_circuits", "/shed", Gauge(1.0), "Circuits that it has stopped, to keep up with the others"),
         ],
     }
 }

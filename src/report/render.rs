@@ -79,10 +79,12 @@ pub(crate) fn columns(topic: Topic) -> &'static [(&'static str, &'static str)] {
         Topic::Worker => &[
             ("WORKER", "/name"),
             ("LINES", "/lines"),
+            ("PRIORITY", "/priority"),
             ("LOAD", "/load"),
             ("LATE p99 µs", "/lateness/p99_us"),
             ("LATE max µs", "/lateness/max_us"),
             ("OVERLOADS", "/overloads"),
+            ("SHED", "/shed"),
         ],
     }
 }

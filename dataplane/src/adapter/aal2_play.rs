@@ -102,7 +102,8 @@ impl Aal2Player {
                 Placement::Early => is_early = true,
                 Placement::Placed { frame, is_new_epoch } => {
                     trunk.write(timeslot, frame, pdu.data, is_valid);
-                    let at = trunk.at.shifted((frame - trunk.next) * FRAME);
+                    let at =
+                        trunk.at.shifted((frame - trunk.next + trunk.to_repeat as i64) * FRAME);
                     let timing = trunk.timing.as_mut().unwrap_or(reception);
                     if is_new_epoch {
                         timing.begin_epoch(at);
@@ -138,18 +139,18 @@ impl Aal2Player {
     pub(super) fn prepare(&mut self, index: usize, cue: Cue, reception: &mut Reception) -> usize {
         let trunk = &mut self.trunks[index];
         trunk.at = cue.at;
-        let slip = if cue.is_steered {
-            0
-        } else {
-            trunk.timing.as_mut().unwrap_or(reception).take_slip(1)
-        };
-        reception.ledger.counters.slips += u64::from(slip != 0 && index > 0);
-        if slip > 0 {
-            trunk.take();
+        let timing = trunk.timing.as_mut().unwrap_or(reception);
+        let correction = timing.take_frame_correction(1, cue.at);
+        let slip = if cue.is_steered { 0 } else { timing.take_slip(1) };
+        if index > 0 {
+            reception.ledger.counters.slips += u64::from(slip != 0);
+            reception.ledger.counters.recentres += u64::from(correction.is_some());
         }
-        trunk.is_repeating |= slip < 0;
+        let dropped = correction.unwrap_or(slip);
+        (0..dropped).for_each(|_| trunk.take());
+        trunk.to_repeat += (-dropped).max(0) as usize;
         // Frames are taken a block at a time, which must leave most of the buffer for jitter.
-        if trunk.is_repeating {
+        if trunk.to_repeat > 0 {
             1
         } else {
             ((reception.half / 8 / FRAME) as usize).clamp(1, BLOCK_FRAMES)
@@ -164,8 +165,9 @@ impl Aal2Player {
     ) {
         for frame in output.frames.iter_mut() {
             let trunk = &mut self.trunks[index];
-            if !std::mem::take(&mut trunk.is_repeating) {
-                trunk.take();
+            match trunk.to_repeat {
+                0 => trunk.take(),
+                _ => trunk.to_repeat -= 1,
             }
             for run in trunk.conditioner.timeslots.runs() {
                 frame[run.clone()].copy_from_slice(&trunk.last_played[run]);
@@ -189,6 +191,9 @@ impl Aal2Player {
         let has_played =
             if self.is_gated { silence < SILENCE_TO_LOSE } else { trunk.last_played[0] != 0 };
         if has_played {
+            if self.is_dry && reception.is_losing() {
+                reception.resume(trunk.at, self.duration * FRAME);
+            }
             reception.played();
         } else if reception.state == crate::PlayoutState::Starting {
             return reception.waited(trunk.at);

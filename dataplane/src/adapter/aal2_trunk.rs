@@ -89,7 +89,8 @@ pub(super) struct TrunkPlayer {
     pub at: Time,
     /// Its byte 0 is 1 if any channel had samples.
     pub last_played: PerTimeslot,
-    pub is_repeating: bool,
+    /// Times to play that again, before the next is taken.
+    pub to_repeat: usize,
     pub remote: RemoteDefects,
     pub signalling: DelayedSignalling,
     /// The fill and drift of each line after the first, whose own are the pseudowire's.
@@ -123,10 +124,11 @@ impl TrunkPlayer {
             next: 0,
             at: now,
             last_played: blank,
-            is_repeating: false,
+            to_repeat: 0,
             remote: RemoteDefects::default(),
             signalling: DelayedSignalling::new(treatment),
-            timing: (!is_first).then(|| Reception::new(treatment, now)),
+            timing: (!is_first)
+                .then(|| Reception::new(treatment, now).tolerating(super::frame_tolerance(1))),
             ring: vec![blank; frames.next_power_of_two()].into(),
             blank,
             anchors: [None; 32],

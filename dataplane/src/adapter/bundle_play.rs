@@ -114,7 +114,7 @@ impl BundlePlayer {
         {
             return Err(Malformed);
         }
-        if self.buffer.is_next(packet.sequence) {
+        if self.buffer.is_next(packet.sequence) && !packet.payload.is_empty() {
             self.buffer.append(packet, pool);
         } else {
             self.buffer.push(packet, reception, pool);
@@ -158,6 +158,7 @@ impl BundlePlayer {
             && self.to_hold + self.to_drop == 0
             && self.assembler.is_empty()
             && (cue.is_steered || !reception.may_slip())
+            && !reception.needs_centring()
             && self.buffer.has_plain_packet();
         if self.is_plain_next {
             let wait = cue.at.nanos_after(self.buffer.next_arrival());
@@ -172,7 +173,7 @@ impl BundlePlayer {
         if cue.is_steered {
             reception.measure(at, wait, timestamp)
         } else {
-            reception.measure_fill(at, wait)
+            reception.measure_fill(at, wait);
         }
     }
 
@@ -199,7 +200,7 @@ impl BundlePlayer {
         self.to_hold
     }
 
-    fn slip_step(&self) -> usize {
+    pub(super) fn slip_step(&self) -> usize {
         if matches!(self.assembler.structure.cas, Some(CasFraming::T1Esf | CasFraming::T1Sf)) {
             ROBBING_PERIOD
         } else {
@@ -233,7 +234,11 @@ impl BundlePlayer {
         if is_shifted {
             return reception.begin_epoch(cue.at);
         }
-        let slip = if cue.is_steered { 0 } else { reception.take_slip(step) };
+        let slip = match reception.take_frame_correction(step, cue.at) {
+            Some(frames) => frames,
+            None if cue.is_steered => 0,
+            None => reception.take_slip(step),
+        };
         if slip != 0 {
             (self.to_drop, self.to_hold) = (slip.max(0) as usize, (-slip).max(0) as usize);
             return;

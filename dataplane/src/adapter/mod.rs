@@ -23,6 +23,7 @@ use crate::clock::{BitClock, Sample};
 use crate::kernels::prefetch;
 use crate::playout::{JitterBuffer, Packet, Pool, Reception};
 use crate::sender::{Outlet, Stamp};
+use crate::time::FRAME;
 use crate::{Block, LineFormat, Payload, PerTimeslot, Service, Time, Treatment};
 
 /// The packet breaks its service's rules.
@@ -128,7 +129,18 @@ impl Adapter {
         }
     }
 
-    /// AAL2 has none of packets.
+    /// How far off centre a start can leave the buffer, in nanoseconds, with nothing amiss.
+    pub(crate) fn centring_tolerance(&self) -> i64 {
+        match self {
+            Adapter::Unstructured(_) => FRAME,
+            Adapter::Structured(Structured::Bundle(_, player)) => {
+                frame_tolerance(player.slip_step())
+            }
+            Adapter::Structured(Structured::Aal2(..)) => frame_tolerance(1),
+        }
+    }
+
+    /// None for AAL2, which buffers frames rather than packets.
     #[inline(always)]
     pub(crate) fn buffer(&self) -> Option<&JitterBuffer> {
         match self {
@@ -151,6 +163,27 @@ impl Adapter {
     #[inline(always)]
     pub(crate) fn is_full_for(&self, sequence: u16) -> bool {
         self.buffer().is_some_and(|buffer| buffer.is_full_for(sequence))
+    }
+
+    /// Starts both directions afresh, after a time in which the line has passed it by.
+    pub(crate) fn resume(
+        &mut self,
+        service: &Service,
+        format: LineFormat,
+        treatment: &Treatment,
+        pool: &mut Pool,
+        now: Time,
+    ) {
+        match self {
+            Adapter::Unstructured(_) => {}
+            Adapter::Structured(Structured::Bundle(sender, _)) => {
+                **sender = BundleSender::new(service, service.bundles()[0], treatment);
+            }
+            Adapter::Structured(Structured::Aal2(..)) => {
+                *self = Adapter::new(service, format, treatment, pool, now);
+            }
+        }
+        self.clear(pool);
     }
 
     /// Drops what was received, and starts afresh.
@@ -241,4 +274,9 @@ impl Structured {
 #[inline(always)]
 fn sized(payload: &[u8], len: usize, may_be_padded: bool) -> Result<&[u8], Malformed> {
     payload.get(..len).filter(|_| payload.len() == len || may_be_padded).ok_or(Malformed)
+}
+
+/// Frames start late by up to `step` of them, and the clocks drift before that is measured.
+fn frame_tolerance(step: usize) -> i64 {
+    step as i64 * FRAME + FRAME * 3 / 5
 }

@@ -141,6 +141,9 @@ impl Unstructured {
         now: Time,
     ) {
         let at = line.egress.edge();
+        if let Some(nanos) = reception.take_correction() {
+            self.buffer.shift(nanos, at, pool);
+        }
         let (payload, is_alarm) = match self.buffer.turn(at, reception, pool) {
             Turn::Wait(start) => return self.wait(start, line, scratch, now),
             Turn::Missing => (&[][..], reception.state != crate::PlayoutState::Normal),
@@ -153,6 +156,9 @@ impl Unstructured {
                     at
                 };
                 reception.measure(at, at.nanos_after(packet.arrival), packet.timestamp);
+                if reception.needs_centring() {
+                    self.buffer.leave_shortcut();
+                }
                 // An idle TDMoIP packet has L set, and is no alarm.
                 (packet.payload, reception.remote.fault || self.protocol == Protocol::Satop)
             }

@@ -77,6 +77,12 @@ impl BitClock {
         self.bits += bits as u64;
     }
 
+    /// Moves every edge `nanos` later.
+    pub(crate) fn shift(&mut self, nanos: i64) {
+        self.edge = self.edge.saturating_add_signed(i128::from(nanos) << FRACTION);
+        self.origin = self.origin.shifted(nanos);
+    }
+
     /// The bits that pass in `nanos`, to the nearest.
     pub(crate) fn bits_in(&self, nanos: i64) -> usize {
         (nanos as f64 * (1u64 << PERIOD_FRACTION) as f64 / self.period as f64).round() as usize
@@ -86,7 +92,7 @@ impl BitClock {
     pub(crate) fn phase(&self, time: Time) -> f64 {
         let nominal = (u128::from(self.bits) * u128::from(self.nominal_period))
             << (FRACTION - PERIOD_FRACTION);
-        let elapsed = self.edge - fixed_point(self.origin);
+        let elapsed = self.edge.wrapping_sub(fixed_point(self.origin));
         let nanos = (nominal.wrapping_sub(elapsed) as i128 >> (FRACTION - 8)) as i64 as f64 / 256.0;
         nanos * 1e-9 + time.seconds_after(self.edge()) * self.ppm * 1e-6
     }

@@ -23,7 +23,7 @@ pub(super) struct Member {
     pub trunk: usize,
     pub timeslots: Timeslots,
     pub carries_cas: bool,
-    /// It has never had a label, so that all it does is play idle code. Visits pass it by.
+    /// It has never had a label, or has been shed, so that it only plays idle code. Visits pass it by.
     pub is_dormant: bool,
 }
 
@@ -75,7 +75,7 @@ impl Framed {
             framer: Framer::new(format),
             idle_code,
             dormancy: Dormancy { blank: [idle_code; 32], ..Dormancy::default() },
-            bytes_wanted: format.frame_bits() / 8,
+            bytes_wanted: format.frame_bits() * BLOCK_FRAMES / 8,
             faulty_frames: 0,
             reported_crc_errors: 0,
         }
@@ -93,10 +93,11 @@ impl Framed {
         self.announce_bundles(line);
     }
 
-    pub(super) fn wake(&mut self, id: PseudowireId) {
-        for member in self.members.iter_mut().filter(|member| member.id == id && member.is_dormant)
-        {
-            (member.is_dormant, self.dormancy.review_at) = (false, Some(Time::ZERO));
+    pub(super) fn set_dormant(&mut self, id: PseudowireId, is_dormant: bool) {
+        let is_changed = |member: &&mut Member| member.id == id && member.is_dormant != is_dormant;
+        for member in self.members.iter_mut().filter(is_changed) {
+            member.is_dormant = is_dormant;
+            self.dormancy.review_at = Some(Time::ZERO);
         }
     }
 
@@ -192,6 +193,7 @@ impl Framed {
         }
         let (mut count, mut sample) = (BLOCK_FRAMES, None);
         let mut frames = [self.dormancy.blank; BLOCK_FRAMES];
+        let epoch = self.lone_epoch(line, pseudowires);
         for member in &self.members {
             let Some((adapter, reception, _)) = member.parts(pseudowires) else { continue };
             let is_steered = source == Some(member.id);
@@ -218,7 +220,17 @@ impl Framed {
         }
         self.set_alarms(line, demands);
         line.write(self.framer.complete(&mut frames[..count], scratch), now);
+        if epoch.is_some() && epoch != self.lone_epoch(line, pseudowires) {
+            line.driver.playout_began();
+        }
         sample
+    }
+
+    /// The epoch of the only bundle on a device. Beside others, its start must shift no frame.
+    #[inline(always)]
+    fn lone_epoch(&self, line: &Attachment, pseudowires: &Table<Pseudowire>) -> Option<u32> {
+        let ([member], true) = (&self.members[..], line.is_device) else { return None };
+        Some(pseudowires.get(member.id.0)?.reception.epoch())
     }
 
     fn set_alarms(&mut self, line: &Attachment, demands: Demands) {

@@ -1,6 +1,7 @@
 //! One line: what uses it, when each direction is due, and its clock.
 
 use std::mem::offset_of;
+use std::time::Duration;
 
 use super::Shared;
 use super::framed::{Framed, Member};
@@ -14,12 +15,18 @@ use crate::kernels::Address;
 use crate::playout::{JitterBuffer, NOT_PLAIN};
 use crate::sender::{Network, Outlet};
 use crate::{
-    Alarm, BLOCK_FRAMES, ClockMode, ClockState, ClockStatus, Framing, Line, LineSetup, LineStatus,
-    Payload, PseudowireId, SetupError, Time,
+    Alarm, BLOCK_FRAMES, ClockMode, ClockState, ClockStatus, Demand, Framing, Line, LineSetup,
+    LineStatus, Payload, PseudowireId, SetupError, Supply, Time,
 };
 
 /// Reads between two questions to the driver about its rate.
 const READS_PER_RATE_CHECK: u8 = 16;
+/// Reads of one device in a row, before the other lines have their turn.
+const DEVICE_BURST: usize = 16;
+/// How long a line that carries nothing waits for a late device.
+const IDLE_PATIENCE: Duration = Duration::from_millis(20);
+/// How often a line that has been shed is visited, to see whether it still is.
+const PARKED_INTERVAL: Duration = Duration::from_millis(100);
 
 enum Usage {
     /// An unframed line with no pseudowire: it is watched for alarms, and plays AIS.
@@ -38,6 +45,8 @@ pub(super) struct LineEnd {
     /// The pseudowire that gives the clock.
     recovery: Option<Box<(PseudowireId, Recovery)>>,
     reads_to_rate_check: u8,
+    /// All that it carries has been shed, so that it is neither read nor played.
+    is_parked: bool,
     setup: LineSetup,
 }
 
@@ -54,6 +63,7 @@ impl LineEnd {
     pub(super) fn new(setup: LineSetup, driver: Box<dyn Line>, start: Time) -> LineEnd {
         let attachment = Attachment::new(driver, setup.format, start);
         LineEnd {
+            is_parked: false,
             attachment,
             usage: Usage::vacant(&setup),
             reads_to_rate_check: 1,
@@ -125,9 +135,10 @@ impl LineEnd {
         }
     }
 
-    pub(super) fn wake(&mut self, id: PseudowireId) {
+    /// Stops or resumes visits to a bundle.
+    pub(super) fn set_dormant(&mut self, id: PseudowireId, is_dormant: bool) {
         if let Usage::Framed(framed) = &mut self.usage {
-            framed.wake(id);
+            framed.set_dormant(id, is_dormant);
         }
     }
 
@@ -159,6 +170,7 @@ impl LineEnd {
         swap: impl FnOnce(Box<dyn Line>) -> Box<dyn Line>,
     ) -> LineEnd {
         self.attachment.driver = swap(self.attachment.driver);
+        self.attachment.is_device = self.attachment.driver.is_device();
         if let Usage::Framed(framed) = &self.usage {
             framed.announce_bundles(&mut self.attachment);
         }
@@ -169,13 +181,34 @@ impl LineEnd {
         self.setup.format.frame_bits() * BLOCK_FRAMES / 8
     }
 
+    pub(super) fn is_parked(&self) -> bool {
+        self.is_parked
+    }
+
+    pub(super) fn park(&mut self) {
+        self.is_parked = true;
+    }
+
+    /// Passes over the time for which it was parked.
+    pub(super) fn resume(&mut self, now: Time) {
+        self.is_parked = false;
+        for clock in [&mut self.attachment.ingress, &mut self.attachment.egress] {
+            clock.shift(now.nanos_after(clock.edge()).max(0));
+        }
+    }
+
     #[inline(always)]
-    pub(super) fn ingress_due(&self) -> Time {
-        self.attachment.ingress.after(match &self.usage {
+    fn bits_wanted(&self) -> usize {
+        match &self.usage {
             Usage::Unused => 8 * self.millisecond_len(),
             Usage::Whole { bits_wanted, .. } => *bits_wanted as usize,
             Usage::Framed(framed) => 8 * framed.bytes_wanted,
-        })
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn ingress_due(&self) -> Time {
+        self.attachment.ingress.after(self.bits_wanted())
     }
 
     #[inline(always)]
@@ -200,8 +233,13 @@ impl LineEnd {
         &mut self,
         shared: &mut Shared,
         network: &mut Network,
+        now: Time,
         timer: &mut Timer<State>,
     ) {
+        if self.attachment.is_device || self.is_parked {
+            timer.due = self.read_device(shared, network, now);
+            return;
+        }
         if let Usage::Whole { id, bits_wanted } = self.usage
             && let Some(pseudowire) = shared.pseudowires.get_mut(id.0)
             && pseudowire.send_plain(&mut self.attachment, network)
@@ -212,16 +250,49 @@ impl LineEnd {
             timer.due = self.attachment.ingress.after(bits_wanted as usize);
             return;
         }
-        self.ingress_in_full(shared, network, timer);
+        self.ingress_in_full(shared, network);
+        timer.due = self.ingress_due();
+        timer.hint = self.hint::<false>(shared).0;
     }
 
+    /// Sends what a device has supplied. Returns when to look again.
     #[inline(never)]
-    fn ingress_in_full(
+    pub(super) fn read_device(
         &mut self,
         shared: &mut Shared,
         network: &mut Network,
-        timer: &mut Timer<State>,
-    ) {
+        now: Time,
+    ) -> Time {
+        if self.is_parked {
+            return now + PARKED_INTERVAL;
+        }
+        let patience = self.patience(shared);
+        for _ in 0..DEVICE_BURST {
+            let demand = Demand::new(self.bits_wanted() / 8, self.ingress_due(), patience);
+            match self.attachment.driver.supply(demand, now) {
+                Supply::Ready => self.ingress_in_full(shared, network),
+                Supply::Shift(nanos) => self.attachment.ingress.shift(nanos),
+                Supply::Later(time) => return time,
+            }
+        }
+        self.ingress_due().min(now)
+    }
+
+    /// If the far end's buffer is like ours, it still plays a packet that is sent this late.
+    fn patience(&self, shared: &Shared) -> Duration {
+        let half = |id: PseudowireId| Some(shared.pseudowires.get(id.0)?.reception.half);
+        let least = match &self.usage {
+            Usage::Unused => None,
+            Usage::Whole { id, .. } => half(*id),
+            Usage::Framed(framed) => {
+                framed.members.iter().filter_map(|member| half(member.id)).min()
+            }
+        };
+        least.map_or(IDLE_PATIENCE, |half| Duration::from_nanos(half as u64 * 7 / 8))
+    }
+
+    #[inline(never)]
+    fn ingress_in_full(&mut self, shared: &mut Shared, network: &mut Network) {
         let Shared { pseudowires, common, scratch, .. } = shared;
         match &mut self.usage {
             Usage::Whole { id, bits_wanted } => {
@@ -245,7 +316,6 @@ impl LineEnd {
             }
         }
         self.follow_rate();
-        (timer.due, timer.hint) = (self.ingress_due(), self.hint::<false>(shared).0);
     }
 
     /// Returns true now and then, which is often enough to renew a hint too.
@@ -302,6 +372,7 @@ impl LineEnd {
     pub(super) fn egress(&mut self, shared: &mut Shared, now: Time, timer: &mut Timer<EgressHint>) {
         if let (&Usage::Whole { id, .. }, None) = (&self.usage, &self.recovery)
             && self.egress_due() <= now
+            && !self.is_parked
             && let Some(pseudowire) = shared.pseudowires.get_mut(id.0)
             && let Some((payload, next)) =
                 pseudowire.take_plain(self.egress_due(), &mut shared.pool)
@@ -316,6 +387,10 @@ impl LineEnd {
 
     #[inline(never)]
     fn egress_in_full(&mut self, shared: &mut Shared, now: Time, timer: &mut Timer<EgressHint>) {
+        if self.is_parked {
+            timer.due = now + PARKED_INTERVAL;
+            return;
+        }
         if self.egress_due() <= now {
             self.play(shared, now);
         }
@@ -332,7 +407,11 @@ impl LineEnd {
                 else {
                     return;
                 };
+                let epoch = reception.epoch();
                 adapter.play(&mut self.attachment, reception, pool, scratch, now);
+                if reception.epoch() != epoch {
+                    self.attachment.driver.playout_began();
+                }
                 self.recovery.as_ref().and_then(|_| reception.ledger.sample.take())
             }
             Usage::Framed(framed) => {
@@ -376,6 +455,7 @@ impl LineEnd {
             alarms: self.alarm().into_iter().collect(),
             clock: self.clock_status(now),
             counters,
+            shed: self.is_parked,
             driver,
         }
     }

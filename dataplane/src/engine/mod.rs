@@ -8,6 +8,7 @@ mod line;
 mod protection;
 mod pseudowire;
 mod schedule;
+mod shedding;
 mod table;
 mod turn;
 
@@ -45,6 +46,8 @@ pub struct Engine {
     network: Network,
     ingress: Schedule<hints::State>,
     egress: Schedule<hints::EgressHint>,
+    /// The lines whose bits come in their own time.
+    devices: Vec<LineId>,
     held_turns: u32,
     /// How many pseudowires have a jitter buffer of each size, in nanoseconds.
     buffer_sizes: BTreeMap<i64, u32>,
@@ -67,6 +70,7 @@ impl Default for Engine {
             network: Network::new(),
             ingress: Schedule::default(),
             egress: Schedule::default(),
+            devices: Vec::new(),
             held_turns: 0,
             buffer_sizes: BTreeMap::new(),
         }
@@ -93,6 +97,7 @@ impl Engine {
         let line = LineEnd::new(setup, driver, start);
         self.ingress.add(id.0, line.ingress_due());
         self.egress.add(id.0, line.egress_due());
+        self.devices.extend(line.attachment.is_device.then_some(id));
         self.circuits.lines.insert(id.0, line);
         Ok(())
     }
@@ -104,6 +109,7 @@ impl Engine {
         }
         self.ingress.remove(id.0);
         self.egress.remove(id.0);
+        self.devices.retain(|device| *device != id);
         Some(self.circuits.lines.remove(id.0)?.attachment.driver)
     }
 
@@ -168,7 +174,20 @@ impl Engine {
         Ok(())
     }
 
+    /// Returning a deep buffer's memory can take milliseconds. To keep other circuits on time, use
+    /// [`retire_pseudowire`](Engine::retire_pseudowire).
     pub fn remove_pseudowire(&mut self, id: PseudowireId) {
+        self.retire_pseudowire(id);
+        while self.return_room() {}
+    }
+
+    /// Returns a little of the memory that retired pseudowires left, and says whether there was any.
+    pub fn return_room(&mut self) -> bool {
+        self.circuits.shared.pool.return_room()
+    }
+
+    /// Removes a pseudowire, and leaves its memory to [`return_room`](Engine::return_room).
+    pub fn retire_pseudowire(&mut self, id: PseudowireId) {
         self.set_forwarding(id, &Forwarding::default(), Time::ZERO);
         let Some(mut pseudowire) = self.circuits.shared.pseudowires.remove(id.0) else { return };
         for &line_id in &pseudowire.setup.lines {
@@ -188,10 +207,11 @@ impl Engine {
             .circuits
             .shared
             .pseudowires
-            .get(source.0)
+            .get_mut(source.0)
             .filter(|source| source.setup.lines.contains(&line));
         if let Some((line, pseudowire)) = self.circuits.lines.get_mut(line.0).zip(pseudowire) {
             line.set_clock_source(source, pseudowire);
+            pseudowire.reception.ledger.is_steered |= line.recovery().is_some();
         }
     }
 
@@ -208,7 +228,7 @@ impl Engine {
             let Some(line) = lines.get_mut(line.0).filter(|_| has_route || has_label) else {
                 continue;
             };
-            line.wake(id);
+            line.set_dormant(id, pseudowire.is_shed);
             if has_route {
                 line.attachment.driver.carrying();
             }
@@ -229,7 +249,10 @@ impl Engine {
         swap: impl FnOnce(Box<dyn Line>) -> Box<dyn Line>,
     ) {
         if let Some(line) = self.circuits.lines.remove(id.0) {
-            self.circuits.lines.insert(id.0, line.with_driver(swap));
+            let line = line.with_driver(swap);
+            self.devices.retain(|device| *device != id);
+            self.devices.extend(line.attachment.is_device.then_some(id));
+            self.circuits.lines.insert(id.0, line);
         }
     }
 

@@ -21,6 +21,8 @@ const PADDED_LEN: usize = 46;
 pub(super) enum Refusal {
     Malformed,
     Stray,
+    /// The pseudowire has been shed.
+    Shed,
 }
 
 impl From<Malformed> for Refusal {
@@ -46,6 +48,7 @@ pub(super) struct Pseudowire {
     rtp: Option<Rtp>,
     pub in_labels: [Option<Label>; 3],
     is_cesopsn: bool,
+    pub is_shed: bool,
 }
 
 impl Pseudowire {
@@ -56,12 +59,14 @@ impl Pseudowire {
         now: Time,
     ) -> Pseudowire {
         let PseudowireSetup { service, treatment, .. } = &setup;
+        let adapter = Adapter::new(service, format, treatment, pool, now);
         Pseudowire {
-            reception: Reception::new(treatment, now),
-            adapter: Adapter::new(service, format, treatment, pool, now),
+            reception: Reception::new(treatment, now).tolerating(adapter.centring_tolerance()),
+            adapter,
             sender: Sender::new(service, format.line_type().bit_rate(), setup.seed),
             rtp: service.rtp(),
             is_cesopsn: matches!(service.payload(), Payload::Cesopsn { .. }),
+            is_shed: false,
             protection: None,
             in_labels: [None; 3],
             setup: Box::new(setup),
@@ -81,17 +86,19 @@ impl Pseudowire {
         } else {
             self.protection = None;
         }
-        self.reception.plain_len = self
-            .adapter
-            .plain_len()
-            .filter(|_| {
-                self.rtp.is_none()
-                    && !forwarding.is_protected
-                    && forwarding.signalling_in_label.is_none()
-            })
-            .map_or(NOT_PLAIN, |len| len as u16);
         self.in_labels = forwarding.in_labels();
         self.sender.set_forwarding(forwarding);
+        self.choose_path();
+    }
+
+    /// Decides whether its packets can take the shortcuts.
+    pub(super) fn choose_path(&mut self) {
+        let is_plain = self.rtp.is_none()
+            && self.protection.is_none()
+            && self.in_labels[2].is_none()
+            && !self.is_shed;
+        let len = self.adapter.plain_len().filter(|_| is_plain);
+        self.reception.plain_len = len.map_or(NOT_PLAIN, |len| len as u16);
     }
 
     /// Starts to fetch what a plain packet will touch of the pseudowire that is there.
@@ -150,7 +157,9 @@ impl Pseudowire {
             return None;
         }
         let (packet, next) = (adapter.buffer.take(pool), adapter.buffer.next_turn());
-        self.reception.measure_fill(at, at.nanos_after(packet.arrival));
+        if self.reception.measure_fill(at, at.nanos_after(packet.arrival)) {
+            adapter.buffer.leave_shortcut();
+        }
         Some((packet.payload, next))
     }
 
@@ -162,6 +171,9 @@ impl Pseudowire {
         now: Time,
     ) -> Result<Checked<'a>, Refusal> {
         self.reception.received += 1;
+        if self.is_shed {
+            return Err(Refusal::Shed);
+        }
         let body = labelled.body;
         let word =
             ControlWord::parse(*body.first_chunk().ok_or(Malformed)?).ok_or(Refusal::Stray)?;
@@ -199,12 +211,14 @@ impl Pseudowire {
         match refusal {
             Refusal::Malformed => self.reception.ledger.counters.malformed += 1,
             Refusal::Stray => self.reception.ledger.counters.stray += 1,
+            Refusal::Shed => self.reception.ledger.counters.rx_shed += 1,
         }
     }
 
     pub(super) fn status(&self, now: Time) -> PseudowireStatus {
         let mut status = self.reception.status();
         (status.counters.tx, status.counters.tx_dropped) = (self.sender.sent, self.sender.dropped);
+        status.shed = self.is_shed;
         status.protection =
             self.protection.as_ref().map(|protection| protection.status(self.reception.half, now));
         status

@@ -89,7 +89,7 @@ impl Circuits {
             match self
                 .lines
                 .get_mut(pseudowire.setup.lines[0].0)
-                .filter(|line| is_full && line.egress_due() <= now)
+                .filter(|line| is_full && line.egress_due() <= now && !line.is_parked())
             {
                 Some(line) => line.egress(&mut self.shared, now, &mut Timer::default()),
                 None => return accept(pseudowire, checked, &mut self.shared.pool),
@@ -122,7 +122,7 @@ impl Visitor<EgressHint> for Playing<'_> {
     }
 }
 
-struct Sending<'a>(&'a mut Circuits, &'a mut Network);
+struct Sending<'a>(&'a mut Circuits, &'a mut Network, Time);
 
 impl Visitor<State> for Sending<'_> {
     #[inline(always)]
@@ -133,7 +133,7 @@ impl Visitor<State> for Sending<'_> {
     #[inline(always)]
     fn visit(&mut self, timer: &mut Timer<State>) {
         let line = self.0.lines.get_mut(timer.id).expect("only lines have timers");
-        line.ingress(&mut self.0.shared, self.1, timer);
+        line.ingress(&mut self.0.shared, self.1, self.2, timer);
     }
 }
 
@@ -163,6 +163,17 @@ impl Engine {
         }
         let due = self.ingress.next_due().min(self.egress.next_due());
         if is_busy { Some(due.map_or(now, |due| due.min(now))) } else { due }
+    }
+
+    /// Packetizes what the devices have supplied, for the next turn to send. Call it when a
+    /// device has woken its [waker](crate::Line::set_waker).
+    pub fn read_devices(&mut self, now: Time) {
+        for id in &self.devices {
+            if let Some(line) = self.circuits.lines.get_mut(id.0) {
+                // Its timer is no later than its next read, and can stay as it is.
+                line.read_device(&mut self.circuits.shared, &mut self.network, now);
+            }
+        }
     }
 
     /// Bits keep in their line's buffer, where packets would be dropped. But no circuit waits for
@@ -197,6 +208,6 @@ impl Engine {
 
     #[inline(never)]
     fn send(&mut self, now: Time) {
-        self.ingress.serve(now, BURST, &mut Sending(&mut self.circuits, &mut self.network));
+        self.ingress.serve(now, BURST, &mut Sending(&mut self.circuits, &mut self.network, now));
     }
 }

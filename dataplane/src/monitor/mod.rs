@@ -27,6 +27,8 @@ pub enum Defect {
     Underrun,
     RemoteFault,
     RemoteLoss,
+    /// The pseudowire is stopped, to relieve an overloaded engine.
+    Shed,
 }
 
 impl Defect {
@@ -39,6 +41,7 @@ impl Defect {
         Defect::Underrun,
         Defect::RemoteFault,
         Defect::RemoteLoss,
+        Defect::Shed,
     ];
 }
 
@@ -117,6 +120,11 @@ impl Monitor {
                 Defect::Underrun => grown(|all| all.underruns) > 0,
                 Defect::RemoteFault => status.remote.fault,
                 Defect::RemoteLoss => status.remote.loss,
+                Defect::Shed => {
+                    // It is our own decision, and needs no time to prove itself.
+                    timer.is_raised = status.shed;
+                    continue;
+                }
             };
             timer.advance(has_defect, thresholds);
         }
@@ -125,6 +133,7 @@ impl Monitor {
             return;
         }
         let grade = if has_lost_packets
+            || status.shed
             || !was_playing
             || !is_playing
             || (missing > 0 && 100 * missing >= SEVERE_PERCENT * due)

@@ -19,6 +19,7 @@ impl Circuit {
             delay_variation: None,
             drift_ppm: None,
             protection: None,
+            shed: false,
         };
         let mut circuit = Circuit { monitor: Monitor::default(), status, wall };
         circuit.run(1, |status| status.playout = PlayoutState::Normal);

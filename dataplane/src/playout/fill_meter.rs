@@ -32,6 +32,7 @@ impl Waits {
 /// What is kept of the windows that have closed.
 struct Past {
     last: Waits,
+    jitter: i64,
     /// The longest wait of the first window, moved along by each slip.
     anchor: Option<(Time, i64)>,
     drift_ppm: Option<f64>,
@@ -55,7 +56,7 @@ impl FillMeter {
             closes: now.shifted(WINDOW),
             reference: None,
             variation: Variation::new(),
-            past: Box::new(Past { last: Waits::NONE, anchor: None, drift_ppm: None }),
+            past: Box::new(Past { last: Waits::NONE, jitter: 0, anchor: None, drift_ppm: None }),
         }
     }
 
@@ -77,6 +78,8 @@ impl FillMeter {
     #[cold]
     fn close(&mut self, at: Time) -> i64 {
         (self.past.last, self.reference) = (self.current, NonZeroI64::new(self.current.most));
+        self.past.jitter =
+            3 * (self.current.most - self.current.sum / i64::from(self.current.count()));
         self.variation.reach(self.past.last.most - self.past.last.least);
         self.begin_window(at);
         let (since, first) = *self.past.anchor.get_or_insert((at, self.past.last.most));
@@ -94,7 +97,9 @@ impl FillMeter {
     /// The stream has been shifted by an unknown amount.
     pub(super) fn restart(&mut self, at: Time) {
         self.begin_window(at);
-        (self.past.anchor, self.reference) = (None, None);
+        self.past.last = Waits::NONE;
+        self.past.anchor = None;
+        self.reference = None;
     }
 
     /// From now on packets wait `nanos` longer, by our doing.
@@ -111,6 +116,17 @@ impl FillMeter {
             mean_us: micros(sum / i64::from(count)),
             max_us: micros(most),
         })
+    }
+
+    /// How much later than the least-delayed packet most of the last window's came. It goes by the
+    /// mean, which a rare pause hardly moves.
+    pub(super) fn jitter(&self) -> i64 {
+        self.past.jitter
+    }
+
+    /// In the last window, if that was of this stream.
+    pub(super) fn longest_wait(&self) -> Option<i64> {
+        self.reference.map(NonZeroI64::get)
     }
 
     pub(super) fn drift_ppm(&self) -> Option<f64> {

@@ -2,7 +2,8 @@
 //!
 //! Once playing, every turn takes exactly one number, whether its packet came or not. So loss,
 //! reordering and outages never shift the stream. Only centring does, and that happens when
-//! packets keep coming too late or too early, or the far end begins a new sequence.
+//! packets keep coming too late or too early, when the far end begins a new sequence, or when a
+//! start or an outage has left the buffer off centre.
 
 use super::pool::{Block, Size};
 use super::{Packet, Pool, Reception};
@@ -75,7 +76,6 @@ pub(crate) struct JitterBuffer {
     is_steady: bool,
     /// Playing, and the last turn left nothing for a packet with no flag to change but the fill.
     is_calm: bool,
-    check_centre: bool,
     /// The number that would confirm the spare slot's sequence.
     successor: Option<u16>,
     mode: Mode,
@@ -84,6 +84,8 @@ pub(crate) struct JitterBuffer {
     dry_turns: u64,
     late_since: Time,
     late_run: u16,
+    /// The newest packets in a row that had no payload.
+    empty_run: u16,
 }
 
 fn capacity(nanos: i64, packet_time: i64) -> usize {
@@ -114,7 +116,7 @@ impl JitterBuffer {
             late_run: 0,
             late_since: Time::ZERO,
             successor: None,
-            check_centre: false,
+            empty_run: 0,
         }
     }
 
@@ -129,7 +131,9 @@ impl JitterBuffer {
             pool.shelf(self.size).give_back(slot.block);
         }
         (self.mode, self.ahead, self.history, self.dry_turns) = (Mode::Empty, 0, 0, 0);
-        (self.late_run, self.successor, self.check_centre) = (0, None, false);
+        self.late_run = 0;
+        self.successor = None;
+        self.empty_run = 0;
         (self.is_steady, self.is_calm) = (false, false);
     }
 
@@ -176,6 +180,9 @@ impl JitterBuffer {
         let (offset, capacity) = (self.offset(packet.sequence), self.capacity as isize);
         let reach = || (4 * capacity).max((SECOND / self.packet_time) as isize).min(0x4000);
         match self.mode {
+            Mode::Playing if self.ends_fault_off_centre(&packet, reception) => {
+                self.begin(packet, reception, pool)
+            }
             Mode::Playing if (0..capacity).contains(&offset) => {
                 self.insert(offset as u16, packet, reception, pool)
             }
@@ -189,9 +196,21 @@ impl JitterBuffer {
         self.judge_steadiness();
     }
 
+    /// A signal that returns may do so at another phase. While all that we have is the fault's
+    /// filler, starting afresh costs no bit.
+    fn ends_fault_off_centre(&self, packet: &Packet<'_>, reception: &Reception) -> bool {
+        if self.empty_run <= self.ahead || packet.payload.is_empty() {
+            return false;
+        }
+        let offset = self.offset(packet.sequence) as i64;
+        let turn = reception.ledger.next_turn.shifted(offset * self.packet_time);
+        offset.abs() <= self.capacity.into()
+            && reception.is_off_centre(turn.nanos_after(packet.arrival))
+    }
+
     fn judge_steadiness(&mut self) {
         self.is_steady = self.mode == Mode::Playing
-            && !self.check_centre
+            && self.empty_run == 0
             && self.successor.is_none()
             && self.late_run == 0
             && self.dry_turns == 0;
@@ -215,14 +234,15 @@ impl JitterBuffer {
         } else {
             self.ahead = offset + 1;
         }
+        self.empty_run =
+            if packet.payload.is_empty() { self.empty_run.saturating_add(1) } else { 0 };
         self.successor = None;
         if self.late_run > 0 && (i64::from(offset) + 1) * self.packet_time > reception.half / 4 {
             self.late_run = 0;
         }
         if self.dry_turns > 0 {
             reception.ledger.counters.missing += std::mem::take(&mut self.dry_turns);
-            reception.resume(packet.arrival);
-            self.check_centre = true;
+            reception.resume(packet.arrival, self.packet_time);
         }
     }
 
@@ -333,7 +353,9 @@ impl JitterBuffer {
             reception.ledger.counters.restarts += 1;
         }
         // A new sequence that follows the old one without a pause is played without one.
-        let is_seamless = is_new_sequence && (1..=self.capacity - 2).contains(&self.ahead);
+        let is_seamless = is_new_sequence
+            && (1..=self.capacity - 2).contains(&self.ahead)
+            && self.follows_newest(spare.arrival, reception);
         if !is_seamless {
             reception.ledger.counters.recentres += 1;
             self.clear(pool);
@@ -343,6 +365,13 @@ impl JitterBuffer {
         self.next = first.wrapping_sub(self.ahead);
         self.ahead += 1;
         self.push(packet, reception, pool);
+    }
+
+    /// Whether a packet that came at `arrival` would be in the centre, if it followed the newest.
+    fn follows_newest(&self, arrival: Time, reception: &Reception) -> bool {
+        let newest = &self.slots[usize::from(self.index(self.ahead - 1))];
+        let pause = arrival.nanos_after(newest.arrival) - self.packet_time;
+        !reception.is_off_centre(reception.usual_wait() - pause)
     }
 
     #[inline(always)]
@@ -395,8 +424,11 @@ impl JitterBuffer {
         reception: &mut Reception,
         pool: &'a mut Pool,
     ) -> Turn<'a> {
-        if self.mode != Mode::Playing || self.check_centre {
-            self.settle(at, reception, pool);
+        if self.empty_run > 0 {
+            reception.ledger.next_turn = at.shifted(self.packet_time);
+        }
+        if self.mode != Mode::Playing {
+            self.settle(at, reception);
             self.judge_steadiness();
             match self.mode {
                 Mode::Empty => return Turn::Wait(None),
@@ -407,8 +439,7 @@ impl JitterBuffer {
         if self.slots[usize::from(self.head)].is_full {
             reception.played();
             let packet = self.take(pool);
-            self.is_calm =
-                !reception.is_losing() && !self.check_centre && packet.flags == Flags::default();
+            self.is_calm = !reception.is_losing() && packet.flags == Flags::default();
             return Turn::Play(packet);
         }
         self.pass(false);
@@ -425,22 +456,39 @@ impl JitterBuffer {
     }
 
     #[cold]
-    fn settle(&mut self, at: Time, reception: &mut Reception, pool: &mut Pool) {
+    fn settle(&mut self, at: Time, reception: &mut Reception) {
         match self.mode {
             Mode::Filling { start } if at >= start => {
                 self.mode = Mode::Playing;
                 reception.begin_epoch(at);
             }
-            Mode::Playing => {
-                // The path or the clocks may have changed during the gap.
-                let Some(off) = reception.off_centre() else { return };
-                self.check_centre = false;
-                if off.abs() > reception.half / 2 + self.packet_time {
-                    reception.ledger.counters.recentres += 1;
-                    self.clear(pool);
-                }
-            }
             _ => reception.waited(at),
         }
+    }
+
+    /// Has the next turn take the full path.
+    pub(crate) fn leave_shortcut(&mut self) {
+        self.is_calm = false;
+    }
+
+    /// Plays all that follows `nanos` sooner, or if negative later. The next turn would be `at`.
+    #[cold]
+    pub(crate) fn shift(&mut self, nanos: i64, at: Time, pool: &mut Pool) {
+        if self.mode != Mode::Playing {
+            return;
+        }
+        // Whole packets are dropped, and a pause makes up for any part too much.
+        let dropped = (nanos + self.packet_time - 1).div_euclid(self.packet_time).max(0);
+        for _ in 0..dropped {
+            if self.slots[usize::from(self.head)].is_full {
+                self.take(pool);
+            } else {
+                self.ahead = self.ahead.saturating_sub(1);
+                self.pass(false);
+            }
+        }
+        self.mode = Mode::Filling { start: at.shifted(dropped * self.packet_time - nanos) };
+        self.is_steady = false;
+        self.is_calm = false;
     }
 }

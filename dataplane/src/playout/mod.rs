@@ -1,5 +1,6 @@
 //! From packets that arrive at any time to packets that are played on time.
 
+mod centring;
 mod fill_meter;
 mod jitter_buffer;
 mod pool;

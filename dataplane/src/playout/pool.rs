@@ -35,11 +35,15 @@ pub(super) struct Shelf {
     promised: usize,
 }
 
-pub(crate) struct Pool(Box<[Shelf; 256]>);
+pub(crate) struct Pool {
+    shelves: Box<[Shelf; 256]>,
+    /// Those that no buffer needs any more.
+    retired: Vec<Shelf>,
+}
 
 impl Pool {
     pub(crate) fn new() -> Pool {
-        Pool(Box::new(std::array::from_fn(|_| Shelf::default())))
+        Pool { shelves: Box::new(std::array::from_fn(|_| Shelf::default())), retired: Vec::new() }
     }
 
     /// Grows by one segment, if such a promise would need more. Says whether it did.
@@ -70,13 +74,24 @@ impl Pool {
         let shelf = self.shelf(size);
         shelf.promised -= count;
         if shelf.promised == 0 {
-            *shelf = Shelf::default();
+            let shelf = std::mem::take(shelf);
+            self.retired.push(shelf);
         }
+    }
+
+    /// Frees one segment of a retired shelf. Says whether there was anything to free.
+    pub(crate) fn return_room(&mut self) -> bool {
+        let Some(shelf) = self.retired.last_mut() else { return false };
+        // The newest goes first, so that the allocator can shrink its heap a little at a time.
+        if shelf.segments.pop().is_none() {
+            self.retired.pop();
+        }
+        true
     }
 
     #[inline(always)]
     pub(super) fn shelf(&mut self, size: Size) -> &mut Shelf {
-        &mut self.0[usize::from(size.0)]
+        &mut self.shelves[usize::from(size.0)]
     }
 }
 
@@ -135,7 +150,8 @@ mod tests {
                 pool.shelf(size).give_back(block);
                 pool.withdraw(1, size);
             }
-            prop_assert!(pool.0.iter().all(|shelf| shelf.segments.is_empty()));
+            while pool.return_room() {}
+            prop_assert!(pool.retired.is_empty() && pool.shelves.iter().all(|shelf| shelf.segments.is_empty()));
         }
     }
 }

@@ -1,5 +1,6 @@
 //! The health of a pseudowire's incoming direction: its state, defects, counters and fill.
 
+use super::centring::{Centring, Reading};
 use super::fill_meter::FillMeter;
 use super::variation::Variation;
 use crate::clock::Sample;
@@ -24,6 +25,15 @@ pub(crate) struct Ledger {
     since: Time,
     /// But for `rx`, which is [`Reception::received`].
     pub counters: Counters,
+    centring: Centring,
+    /// [`Reception::off_centre`] is to be corrected in full.
+    needs_centring: bool,
+    /// How far off centre a start may leave the buffer, in nanoseconds.
+    tolerance: i64,
+    /// The line's clock follows this pseudowire, and pulls small errors in without a shift.
+    pub is_steered: bool,
+    /// When the next packet's turn comes. It is kept up only while packets have no payload.
+    pub(super) next_turn: Time,
 }
 
 /// What a plain packet touches comes first, and ends within `meter`.
@@ -54,6 +64,11 @@ impl Reception {
             epoch: 0,
             enter_loss,
             leave_loss,
+            centring: Centring::default(),
+            needs_centring: false,
+            tolerance: FRAME,
+            is_steered: false,
+            next_turn: now,
         };
         Reception {
             received: 0,
@@ -66,6 +81,12 @@ impl Reception {
             meter: FillMeter::new(now),
             ledger: Box::new(ledger),
         }
+    }
+
+    /// Sets how far off centre a start may leave the buffer, in nanoseconds.
+    pub(crate) fn tolerating(mut self, tolerance: i64) -> Reception {
+        self.ledger.tolerance = tolerance;
+        self
     }
 
     /// The pseudowire has been set up, or torn down.
@@ -82,16 +103,48 @@ impl Reception {
         self.state == PlayoutState::PacketLoss
     }
 
-    /// Playout begins at a new place in the stream.
-    pub(crate) fn begin_epoch(&mut self, at: Time) {
-        (self.ledger.epoch, self.off_centre) = (self.ledger.epoch.wrapping_add(1), None);
-        self.meter.restart(at);
+    /// Changes whenever the stream is shifted.
+    pub(crate) fn epoch(&self) -> u32 {
+        self.ledger.epoch
     }
 
-    /// Packets are back after a gap; judge the centre by them alone.
-    pub(super) fn resume(&mut self, at: Time) {
+    /// Playout begins at a new place in the stream.
+    pub(crate) fn begin_epoch(&mut self, at: Time) {
+        self.ledger.epoch = self.ledger.epoch.wrapping_add(1);
+        self.meter.restart(at);
+        self.watch_centre(at);
+    }
+
+    /// The stream may have moved; judge the centre by the packets from now on.
+    fn watch_centre(&mut self, at: Time) {
+        self.begin_window(at);
+        self.ledger.centring.watch(self.ledger.tolerance, at);
+    }
+
+    fn begin_window(&mut self, at: Time) {
         self.meter.begin_window(at);
         self.off_centre = None;
+        self.ledger.needs_centring = false;
+    }
+
+    /// Packets are back after a gap, in which the path or the clocks may have changed.
+    pub(crate) fn resume(&mut self, at: Time, packet_time: i64) {
+        if self.is_losing() && !self.ledger.is_steered {
+            return self.watch_centre(at);
+        }
+        // A few lost packets, or an error that the clock can pull in, are not worth a shift.
+        self.begin_window(at);
+        self.ledger.centring.glance(self.half / 2 + packet_time, at);
+    }
+
+    /// That of the least-delayed packets.
+    pub(super) fn usual_wait(&self) -> i64 {
+        self.meter.longest_wait().unwrap_or(self.half)
+    }
+
+    /// Whether a packet that would wait this long is further from the centre than jitter explains.
+    pub(super) fn is_off_centre(&self, wait: i64) -> bool {
+        (wait - self.half).abs() > self.ledger.tolerance.max(self.meter.jitter())
     }
 
     /// Nothing is being played yet.
@@ -138,17 +191,41 @@ impl Reception {
         self.measure_fill(at, wait);
     }
 
-    /// The same, where no clock is recovered.
+    /// The same, where no clock is recovered. Says whether the buffer now needs centring.
     #[inline(always)]
-    pub(crate) fn measure_fill(&mut self, at: Time, wait: i64) {
-        if let Some(longest) = self.meter.add(wait, at) {
-            self.off_centre =
-                Some((longest - self.half).clamp(i32::MIN.into(), i32::MAX.into()) as i32);
-        }
+    pub(crate) fn measure_fill(&mut self, at: Time, wait: i64) -> bool {
+        self.meter.add(wait, at).is_some_and(|longest| self.judge_window(longest, at))
     }
 
-    pub(super) fn off_centre(&self) -> Option<i64> {
-        self.off_centre.map(i64::from)
+    #[cold]
+    fn judge_window(&mut self, longest_wait: i64, at: Time) -> bool {
+        let off_centre = longest_wait - self.half;
+        self.off_centre = Some(off_centre.clamp(i32::MIN.into(), i32::MAX.into()) as i32);
+        let reading = Reading { off_centre, jitter: self.meter.jitter() };
+        self.ledger.needs_centring = self.ledger.centring.judge(reading, at);
+        self.ledger.needs_centring
+    }
+
+    #[inline(always)]
+    pub(crate) fn needs_centring(&self) -> bool {
+        self.off_centre.is_some() && self.ledger.needs_centring
+    }
+
+    /// The nanoseconds of the stream to drop, or if negative to add, to centre the buffer. The
+    /// caller must do so, and begin an epoch.
+    #[inline(always)]
+    pub(crate) fn take_correction(&mut self) -> Option<i64> {
+        let off_centre =
+            self.off_centre.take_if(|_| std::mem::take(&mut self.ledger.needs_centring))?;
+        self.ledger.counters.recentres += 1;
+        Some(off_centre.into())
+    }
+
+    /// The same in frames, to the nearest multiple of `step`. It begins the epoch.
+    pub(crate) fn take_frame_correction(&mut self, step: i64, at: Time) -> Option<i64> {
+        let steps = (self.take_correction()? + step * FRAME / 2).div_euclid(step * FRAME);
+        self.begin_epoch(at);
+        Some(steps * step)
     }
 
     /// Whether [`take_slip`](Self::take_slip) has something to judge.
@@ -167,6 +244,7 @@ impl Reception {
         let frames = step * off.signum();
         self.ledger.counters.slips += step as u64;
         self.meter.shift(-frames * FRAME);
+        self.ledger.centring.shift(-frames * FRAME);
         frames
     }
 
@@ -179,6 +257,7 @@ impl Reception {
             delay_variation: self.meter.variation.percentiles(),
             drift_ppm: self.meter.drift_ppm(),
             protection: None,
+            shed: false,
         }
     }
 }

@@ -11,6 +11,7 @@ use plesio_dataplane::{DriverStatus, Line, LineType, Time};
 use rtrb::{Consumer, Producer, RingBuffer};
 
 use crate::Error;
+use crate::scheduling::SMALL_STACK;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
 
@@ -96,7 +97,10 @@ impl FileLine {
                 (Some((file.into_parts().0, consumer)), Sink::Ring(producer));
         }
         helper.read_ahead();
-        self.helper = Some(thread::spawn(move || helper.run()));
+        let builder = thread::Builder::new().name("file".to_owned()).stack_size(SMALL_STACK);
+        let spawned = builder.spawn(move || helper.run());
+        self.helper =
+            spawned.map_err(|cause| note(&self.trouble, "start a thread for the", cause)).ok();
         self
     }
 }

@@ -8,3 +8,5 @@ pub mod pattern;
 pub mod stream;
 pub mod tdmoe;
 pub mod test_head;
+
+pub use bridge::DeviceSetup;

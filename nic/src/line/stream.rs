@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::io::{self, ErrorKind, Read, Write};
 use std::os::fd::{AsFd, OwnedFd};
-use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
+use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
@@ -12,10 +12,14 @@ use plesio_dataplane::{Line, LineType};
 use rustix::event::PollFlags;
 use socket2::{Domain, SockAddr, Socket, Type};
 
+use super::DeviceSetup;
 use super::bridge::{self, Link, PATIENCE, Timing};
 use crate::Error;
 
 const CHUNK_LEN: usize = 65_536;
+/// How often a missing end is looked for, and a full ring looked at.
+const RETRY: Duration = Duration::from_millis(25);
+const NO_WRITER: &str = "nothing has the stream open for writing";
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Endpoint {
@@ -38,41 +42,57 @@ pub struct StreamOptions {
 
 struct Stream {
     options: StreamOptions,
+    /// How long bits wait on their way in, and so hide a silence.
+    hold: Duration,
     listener: Option<UnixListener>,
     input: Option<File>,
     output: Option<File>,
-    opened_at: Option<Instant>,
-    /// A FIFO whose writer has gone. It stays open until its successor is, so that no writer meets none.
-    ended: Option<File>,
+    tried_at: Option<Instant>,
+    /// When bits last came from this input.
+    heard_at: Option<Instant>,
+    chunk: Vec<u8>,
     /// What the device has yet to take.
     unsent: Vec<u8>,
 }
 
 impl StreamOptions {
     pub fn open(&self, line_type: LineType, buffer: Duration) -> Result<Box<dyn Line>, Error> {
-        let timing =
-            Timing { line_type, buffer, device_sends: self.is_device_paced, device_takes: false };
-        let (listener, input, output, opened_at, ended, unsent) = Default::default();
-        let (mut stream, mut chunk) = (
-            Stream { options: self.clone(), listener, input, output, opened_at, ended, unsent },
-            vec![0; CHUNK_LEN],
-        );
+        self.open_with(line_type, DeviceSetup::new(buffer, None))
+    }
+
+    /// What the driver adds to a bit that comes in and to one that goes out, together.
+    pub fn delay(&self, buffer: Duration) -> Duration {
+        if self.is_device_paced { buffer / 2 } else { buffer }
+    }
+
+    pub fn open_with(
+        &self,
+        line_type: LineType,
+        setup: DeviceSetup,
+    ) -> Result<Box<dyn Line>, Error> {
+        let timing = Timing {
+            line_type,
+            setup,
+            hold: self.delay(setup.buffer),
+            device_sends: self.is_device_paced,
+            multiframe_len: 1,
+        };
+        let mut stream = Stream {
+            options: self.clone(),
+            hold: timing.hold,
+            listener: None,
+            input: None,
+            output: None,
+            tried_at: None,
+            heard_at: None,
+            // Filling these makes their pages resident.
+            chunk: vec![0xFF; CHUNK_LEN],
+            unsent: vec![0xFF; CHUNK_LEN],
+        };
+        stream.unsent.clear();
         bridge::start(timing, move |link| {
             while !link.is_stopping() {
-                stream.reopen(link);
-                stream.receive(&mut chunk, link);
-                stream.send(&mut chunk, link);
-                let reading = stream
-                    .input
-                    .iter()
-                    .filter(|_| stream.room(link) > 0)
-                    .map(|input| (input.as_fd(), PollFlags::IN));
-                let writing = stream
-                    .output
-                    .iter()
-                    .filter(|_| !stream.unsent.is_empty())
-                    .map(|output| (output.as_fd(), PollFlags::OUT));
-                link.wait(reading.chain(writing), (buffer / 8).min(PATIENCE));
+                stream.turn(link);
             }
             Ok(())
         })
@@ -97,95 +117,140 @@ fn open(path: &Path, reads: bool, writes: bool) -> io::Result<File> {
         .open(path)
 }
 
+fn is_transient(error: &io::Error) -> bool {
+    matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted)
+}
+
 impl Stream {
-    fn accept(&mut self, path: &Path) -> io::Result<File> {
-        if self.listener.is_none() {
-            if path.metadata().is_ok_and(|old| old.file_type().is_socket())
-                && UnixStream::connect(path).is_err()
-            {
-                std::fs::remove_file(path)?;
-            }
-            self.listener.insert(UnixListener::bind(path)?).set_nonblocking(true)?;
+    fn turn(&mut self, link: &mut Link) {
+        // A new client or writer is noticed at once: what it sent meanwhile would stay as delay.
+        let listener = self.listener.as_ref().filter(|_| self.input.is_none());
+        let input = self.input.as_ref().filter(|_| link.room() > 0);
+        let reading = input.map(File::as_fd).or(listener.map(UnixListener::as_fd));
+        let writing = self.output.as_ref().filter(|_| !self.unsent.is_empty());
+        let devices = [(reading, PollFlags::IN), (writing.map(File::as_fd), PollFlags::OUT)];
+        let devices = devices.into_iter().filter_map(|(device, events)| Some((device?, events)));
+        let longest = if self.tried_at.is_some() { RETRY } else { Duration::ZERO };
+        let has_news = !link.wait(devices, longest).is_empty() && reading.is_some();
+        self.send(link);
+        let is_time = self.tried_at.is_none_or(|time| time.elapsed() >= RETRY);
+        if is_time {
+            self.tried_at = Some(Instant::now());
         }
-        let accepted = self.listener.as_ref().and_then(|listener| listener.accept().ok());
-        let (client, _) = accepted.ok_or_else(|| io::Error::other("no client is connected"))?;
-        client.set_nonblocking(true).map(|()| OwnedFd::from(client).into())
+        if is_time || (has_news && self.input.is_none()) {
+            self.open_missing_ends(link);
+        }
+        if is_time || has_news {
+            self.receive(has_news, link);
+        }
     }
 
-    fn reopen(&mut self, link: &mut Link) {
-        if self.opened_at.is_some_and(|time| time.elapsed() < PATIENCE / 4) {
+    fn accept(&mut self, path: &Path) -> io::Result<File> {
+        let listener = match self.listener.take() {
+            Some(listener) => listener,
+            None => {
+                let is_socket = path.metadata().is_ok_and(|old| old.file_type().is_socket());
+                if is_socket && UnixStream::connect(path).is_err() {
+                    std::fs::remove_file(path)?;
+                }
+                let listener = UnixListener::bind(path)?;
+                listener.set_nonblocking(true)?;
+                listener
+            }
+        };
+        match self.listener.insert(listener).accept() {
+            Ok((client, _)) => client.set_nonblocking(true).map(|()| OwnedFd::from(client).into()),
+            Err(error) if is_transient(&error) => Err(io::Error::other("no client is connected")),
+            Err(error) => Err(error),
+        }
+    }
+
+    fn open_missing_ends(&mut self, link: &mut Link) {
+        if let (Endpoint::Apart { tx: Some(tx), .. }, None) = (&self.options.endpoint, &self.output)
+        {
+            self.output = open(tx, false, true).ok();
+        }
+        if self.input.is_some() {
             return;
         }
-        self.opened_at = Some(Instant::now());
-        let (path, opened) = match self.options.endpoint.clone() {
-            Endpoint::Apart { rx, tx } => {
-                self.output = self.output.take().or_else(|| open(&tx?, false, true).ok());
-                let Some(rx) = rx else { return link.set_fault(Some("there is no rx path")) };
-                let opened = self.input.take().map_or_else(|| open(&rx, true, false), Ok);
-                (rx, opened)
-            }
-            _ if self.input.is_some() => return,
-            Endpoint::Both(path) => (path.clone(), open(&path, true, true)),
-            Endpoint::Listen(path) => (path.clone(), self.accept(&path)),
+        let (opened, path) = match self.options.endpoint.clone() {
+            Endpoint::Apart { rx: None, .. } => return link.set_fault(Some("there is no rx path")),
+            Endpoint::Apart { rx: Some(rx), .. } => (open(&rx, true, false), rx),
+            Endpoint::Both(path) => (open(&path, true, true), path),
+            Endpoint::Listen(path) => (self.accept(&path), path),
         };
         match opened {
-            Ok(file) if matches!(self.options.endpoint, Endpoint::Apart { .. }) => {
-                (self.input, self.ended) = (Some(file), None)
+            Ok(file) => {
+                if !matches!(self.options.endpoint, Endpoint::Apart { .. }) {
+                    self.output = file.try_clone().ok();
+                    self.unsent.clear();
+                }
+                self.input = Some(file);
+                self.heard_at = None;
             }
-            Ok(file) => (self.output, self.input) = (file.try_clone().ok(), Some(file)),
             Err(cause) => link.set_fault(Some(&format!("can't open {}: {cause}", path.display()))),
         }
     }
 
-    fn room(&self, link: &Link) -> usize {
-        if self.options.is_device_paced { CHUNK_LEN } else { link.received.room().min(CHUNK_LEN) }
-    }
-
-    fn reorder(&self, bytes: &mut [u8]) {
-        if self.options.is_lsb_first {
+    fn reorder(is_lsb_first: bool, bytes: &mut [u8]) {
+        if is_lsb_first {
             bytes.iter_mut().for_each(|byte| *byte = byte.reverse_bits());
         }
     }
 
-    fn receive(&mut self, chunk: &mut [u8], link: &mut Link) {
-        let (room @ 1.., Some(input)) = (self.room(link), &mut self.input) else { return };
-        let problem = match input.read(&mut chunk[..room]) {
-            Ok(0) => "nothing has the stream open for writing".to_owned(),
-            Ok(len) => {
-                self.reorder(&mut chunk[..len]);
-                link.received.put(&chunk[..len]);
-                return link.set_fault(None);
-            }
-            Err(error)
-                if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) =>
-            {
-                return link.set_fault(
-                    (link.received.fill() == 0)
-                        .then_some("the stream is open, but no bits are coming"),
-                );
-            }
-            Err(error) => format!("can't read the stream: {error}"),
+    /// `has_news` says that polling the input has shown something.
+    fn receive(&mut self, has_news: bool, link: &mut Link) {
+        let (room @ 1.., Some(input)) = (link.room().min(CHUNK_LEN), &mut self.input) else {
+            return;
         };
-        link.set_fault(Some(&problem));
-        self.ended =
-            self.input.take().filter(|_| matches!(self.options.endpoint, Endpoint::Apart { .. }));
+        match input.read(&mut self.chunk[..room]) {
+            Ok(0) => {
+                link.set_fault(Some(NO_WRITER));
+                self.follow_end_of_input(has_news);
+            }
+            Ok(len) => {
+                self.heard_at = Some(Instant::now());
+                Stream::reorder(self.options.is_lsb_first, &mut self.chunk[..len]);
+                link.set_fault(None);
+                link.receive(&self.chunk[..len]);
+            }
+            Err(error) if is_transient(&error) => {
+                if self.heard_at.is_none_or(|time| time.elapsed() > PATIENCE + self.hold) {
+                    link.set_fault(Some("the stream is open, but no bits are coming"));
+                }
+            }
+            Err(error) => {
+                link.set_fault(Some(&format!("can't read the stream: {error}")));
+                self.input = None;
+            }
+        }
     }
 
-    fn send(&mut self, chunk: &mut [u8], link: &mut Link) {
+    fn follow_end_of_input(&mut self, has_hung_up: bool) {
+        let old = self.input.take();
+        let old_metadata = old.as_ref().and_then(|old| old.metadata().ok());
+        let fifo = old_metadata.filter(|metadata| metadata.file_type().is_fifo());
+        let (Some(fifo), Endpoint::Apart { rx: Some(rx), .. }) = (fifo, &self.options.endpoint)
+        else {
+            return;
+        };
+        let is_same = rx.metadata().is_ok_and(|new| new.ino() == fifo.ino());
+        // A FIFO whose writer has gone polls as ready for ever, and a new one only once it has bits.
+        // The old one stays open until then, so that no writer finds itself without a reader.
+        self.input = if has_hung_up || !is_same { open(rx, true, false).ok() } else { old };
+        self.heard_at = None;
+    }
+
+    fn send(&mut self, link: &mut Link) {
         if self.unsent.is_empty() {
-            let len = link.to_send.ring.read(chunk).unwrap_or(0);
-            self.reorder(&mut chunk[..len]);
-            self.unsent.extend(&chunk[..len]);
+            let len = link.take_played(&mut self.chunk);
+            Stream::reorder(self.options.is_lsb_first, &mut self.chunk[..len]);
+            self.unsent.extend(&self.chunk[..len]);
         }
-        match self
-            .output
-            .as_mut()
-            .filter(|_| !self.unsent.is_empty())
-            .map(|output| output.write(&self.unsent))
-        {
+        let output = self.output.as_mut().filter(|_| !self.unsent.is_empty());
+        match output.map(|output| output.write(&self.unsent)) {
             Some(Ok(len)) => drop(self.unsent.drain(..len)),
-            Some(Err(error))
-                if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => {}
+            Some(Err(error)) if is_transient(&error) => {}
             Some(Err(_)) => self.output = None,
             None => self.unsent.clear(),
         }

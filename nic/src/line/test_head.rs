@@ -3,8 +3,9 @@
 use std::any::Any;
 use std::collections::VecDeque;
 use std::io::Read;
+use std::task::Waker;
 
-use plesio_dataplane::{DriverStatus, Line, LineFormat, Time, Timeslots};
+use plesio_dataplane::{Demand, DriverStatus, Line, LineFormat, Supply, Time, Timeslots};
 
 use super::pattern::{Pattern, PatternOptions};
 
@@ -154,6 +155,25 @@ impl Line for TestHead {
             Test::Bert(Toward::Line, tester) => _ = tester.read(&mut self.scratch, now),
         }
         self.play_scratch(now);
+    }
+
+    fn is_device(&self) -> bool {
+        self.driver.is_device()
+    }
+
+    fn supply(&mut self, demand: Demand, now: Time) -> Supply {
+        self.driver.supply(demand, now)
+    }
+
+    fn set_waker(&mut self, waker: Waker) {
+        self.driver.set_waker(waker);
+    }
+
+    fn playout_began(&mut self) {
+        // A test's own signal must not slip because the circuit beside it starts.
+        if !matches!(self.test, Test::LoopToLine | Test::Bert(Toward::Line, _)) {
+            self.driver.playout_began();
+        }
     }
 
     fn offset_ppm(&self) -> f64 {

@@ -1,109 +1,50 @@
 //! Joins a worker to a device that a thread of its own serves, through a ring each way.
 //!
 //! The worker never waits. The thread opens the device, and opens it again whenever it fails.
+//! Each wakes the other as soon as there are bits for it, so both rings are nearly always empty.
 
-mod elastic;
+mod cushion;
+mod intake;
+mod link;
 mod pacer;
+mod ring;
 mod span;
+#[cfg(test)]
+mod tests;
+mod timing;
 
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
+use std::sync::atomic::fence;
+use std::task::Waker;
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-use elastic::{Inlet, Outlet};
-use pacer::Pacer;
-use plesio_dataplane::{DeviceStatus, DriverStatus, Line, LineType, Time};
-use rustix::event::{PollFd, PollFlags, Timespec, poll};
+pub(super) use cushion::Cushion;
+use intake::{Conditions, Intake};
+pub(super) use link::Link;
+use link::Shared;
+use plesio_dataplane::{Demand, DeviceStatus, DriverStatus, Line, Supply, Time};
+use ring::Inlet;
 pub(super) use span::Span;
+pub use timing::DeviceSetup;
+pub(super) use timing::{BLOCK_TIME, Timing, blocking_delay};
 
-use crate::{Doorbell, Error};
+use crate::scheduling::{self, Rest, SMALL_STACK};
+use crate::{Doorbell, Error, clock};
 
-/// The longest that a device's thread sleeps, and how often it tries to open the device.
+/// The longest that a device's thread sleeps, how often it tries to open the device, and the
+/// silence after which a device is taken to have stopped.
 pub(super) const PATIENCE: Duration = Duration::from_millis(100);
-
-#[derive(Clone, Copy)]
-pub(super) struct Timing {
-    pub line_type: LineType,
-    /// Each ring is kept half this full.
-    pub buffer: Duration,
-    /// Whether bits come at the device's pace, and not as we ask for them.
-    pub device_sends: bool,
-    /// Whether the device takes bits at its own pace, and not as we play them.
-    pub device_takes: bool,
-}
-
-impl Timing {
-    /// The device sets the pace of both directions.
-    pub(super) fn of_card(line_type: LineType, buffer: Duration) -> Timing {
-        Timing { line_type, buffer, device_sends: true, device_takes: true }
-    }
-
-    pub(super) fn half_buffer_bytes(self) -> usize {
-        (self.buffer.as_secs_f64() * f64::from(self.line_type.bit_rate()) / 16.0) as usize
-    }
-}
-
-struct Shared {
-    /// Why there is no signal.
-    fault: Mutex<Option<String>>,
-    is_faulty: AtomicBool,
-    is_stopping: AtomicBool,
-    overruns: AtomicU64,
-    underruns: AtomicU64,
-    doorbell: Doorbell,
-}
-
-/// The device's end.
-pub(super) struct Link {
-    pub received: Inlet,
-    pub to_send: Outlet,
-    shared: Arc<Shared>,
-    waker: OwnedFd,
-}
-
-impl Link {
-    pub(super) fn set_fault(&mut self, fault: Option<&str>) {
-        self.shared.is_faulty.store(fault.is_some(), Relaxed);
-        if let Some(mut current) =
-            self.shared.fault.lock().ok().filter(|current| current.as_deref() != fault)
-        {
-            *current = fault.map(str::to_owned);
-        }
-    }
-
-    /// For those that the device itself reports.
-    pub(super) fn count(&self, overruns: u64, underruns: u64) {
-        self.shared.overruns.fetch_add(overruns, Relaxed);
-        self.shared.underruns.fetch_add(underruns, Relaxed);
-    }
-
-    pub(super) fn is_stopping(&self) -> bool {
-        self.shared.is_stopping.load(Relaxed)
-    }
-
-    /// Until one of these is ready or, where we set the pace, the worker has played something.
-    pub(super) fn wait<'a>(
-        &'a self,
-        devices: impl IntoIterator<Item = (BorrowedFd<'a>, PollFlags)>,
-        longest: Duration,
-    ) {
-        let all = devices.into_iter().chain([(self.waker.as_fd(), PollFlags::IN)]);
-        let mut all: Vec<PollFd<'_>> =
-            all.map(|(device, events)| PollFd::from_borrowed_fd(device, events)).collect();
-        let _ = poll(&mut all, Timespec::try_from(longest).ok().as_ref());
-        self.shared.doorbell.answer();
-    }
-}
 
 /// The worker's end.
 struct BridgedLine {
-    received: Outlet,
-    to_send: Inlet,
+    intake: Intake,
+    played: Inlet,
     timing: Timing,
-    pacer: Pacer,
     is_carried: bool,
+    /// Whether the next read has been allowed by `supply`.
+    is_supplied: bool,
     shared: Arc<Shared>,
     thread: Option<JoinHandle<()>>,
 }
@@ -114,69 +55,95 @@ pub(super) fn start(
     mut serve: impl FnMut(&mut Link) -> Result<(), Error> + Send + 'static,
 ) -> Result<Box<dyn Line>, Error> {
     let failed = |cause| Error::io("start the line's thread", cause);
-    let shared = Arc::new(Shared {
-        fault: Mutex::new(Some("the device is being opened".to_owned())),
-        is_faulty: AtomicBool::new(true),
-        is_stopping: AtomicBool::new(false),
-        overruns: AtomicU64::new(0),
-        underruns: AtomicU64::new(0),
-        doorbell: Doorbell::new().map_err(failed)?,
-    });
-    let ((received, from_device), (to_device, to_send)) =
-        (elastic::ring(timing, &shared), elastic::ring(timing, &shared));
+    let shared = Arc::new(Shared::new(Doorbell::new().map_err(failed)?));
+    let (feed, intake) = intake::intake(timing);
+    let (to_device, from_worker) = ring::ring(timing.ring_len(), timing.frames_len());
     let mut link = Link {
-        received,
-        to_send,
+        feed,
+        played: from_worker,
         waker: shared.doorbell.waker().map_err(failed)?,
         shared: shared.clone(),
+        priority: timing.setup.priority,
+        rest: Rest::new(clock::now()),
     };
-    let thread = thread::Builder::new().name("line".to_owned()).spawn(move || {
+    let run = move || {
+        // The workers have been given this priority already, or the daemon would not have started.
+        let _ = scheduling::prepare_thread(None, link.priority);
         while let Err(error) = serve(&mut link) {
             link.set_fault(Some(&error.to_string()));
-            for _ in 0..PATIENCE.as_millis() / 5 {
-                link.to_send.discard();
-                thread::sleep(Duration::from_millis(5));
+            for _ in 0..PATIENCE.as_millis() / 20 {
+                link.discard_played();
+                thread::sleep(Duration::from_millis(20));
             }
             if link.is_stopping() {
                 return;
             }
         }
-    });
-    let (pacer, thread) = (Pacer::new(timing), Some(thread.map_err(failed)?));
+    };
+    let thread = thread::Builder::new().name("line".to_owned()).stack_size(SMALL_STACK).spawn(run);
     Ok(Box::new(BridgedLine {
-        received: from_device,
-        to_send: to_device,
+        intake,
+        played: to_device,
         timing,
-        pacer,
         is_carried: false,
+        is_supplied: false,
         shared,
-        thread,
+        thread: Some(thread.map_err(failed)?),
     }))
 }
 
+impl BridgedLine {
+    fn conditions(&self) -> Conditions {
+        Conditions { is_carried: self.is_carried, is_faulty: self.shared.is_faulty.load(SeqCst) }
+    }
+}
+
 impl Line for BridgedLine {
-    fn read(&mut self, bits: &mut [u8], since: Time) -> bool {
-        let is_faulty = self.shared.is_faulty.load(Relaxed);
-        if !self.timing.device_sends {
-            // A writer that we hold back loses nothing, at its start or at its end.
-            return self.is_carried && self.received.take(bits, is_faulty);
+    fn is_device(&self) -> bool {
+        true
+    }
+
+    fn set_waker(&mut self, waker: Waker) {
+        let _ = self.shared.worker.set(waker);
+    }
+
+    fn supply(&mut self, demand: Demand, now: Time) -> Supply {
+        let mut supply = self.intake.supply(demand, now, self.conditions());
+        if matches!(supply, Supply::Later(_))
+            && self.intake.awaits_bits(self.conditions())
+            && !self.shared.is_awaited.swap(true, Relaxed)
+        {
+            // Bits may have come just before the thread could see that we wait.
+            fence(SeqCst);
+            supply = self.intake.supply(demand, now, self.conditions());
         }
-        let fill = self.received.fill();
-        let has_bits = self.received.take(bits, is_faulty);
-        self.pacer.observe(has_bits.then_some(fill), since);
-        self.received.trim();
-        has_bits && !is_faulty
+        self.is_supplied = supply == Supply::Ready;
+        supply
+    }
+
+    fn read(&mut self, bits: &mut [u8], _: Time) -> bool {
+        if !std::mem::take(&mut self.is_supplied) {
+            self.intake.supply_at_once(bits.len(), self.conditions());
+        }
+        // A writer's last bits still wait in the ring when it has gone.
+        let is_valid = !(self.timing.device_sends && self.conditions().is_faulty);
+        self.intake.read(bits) && is_valid
     }
 
     fn write(&mut self, bits: &[u8], _: Time) {
-        self.to_send.put(bits);
-        if !self.timing.device_takes {
-            self.shared.doorbell.ring();
+        match self.played.admit(bits) {
+            Some(admitted) => self.played.put(admitted),
+            None => _ = self.shared.overruns.fetch_add(1, Relaxed),
         }
+        self.shared.doorbell.ring();
+    }
+
+    fn playout_began(&mut self) {
+        self.shared.has_playout_begun.store(true, Release);
     }
 
     fn offset_ppm(&self) -> f64 {
-        self.pacer.ppm()
+        self.intake.pacer.ppm()
     }
 
     fn carrying(&mut self) {
@@ -184,16 +151,18 @@ impl Line for BridgedLine {
     }
 
     fn status(&self) -> DriverStatus {
-        let (mut status, mut device) = (DriverStatus::default(), DeviceStatus::default());
-        let micros =
-            |bytes: usize| 8e6 * bytes as f64 / f64::from(self.timing.line_type.bit_rate());
-        (device.overruns, device.underruns) =
-            (self.shared.overruns.load(Relaxed), self.shared.underruns.load(Relaxed));
-        (device.rx_buffered_us, device.tx_buffered_us) =
-            (micros(self.received.fill()), micros(self.to_send.fill()));
-        device.offset_ppm = self.timing.device_sends.then(|| self.pacer.ppm());
-        (status.reason, status.device) =
-            (self.shared.fault.try_lock().ok().and_then(|fault| fault.clone()), Some(device));
+        let micros = |time: Duration| time.as_secs_f64() * 1e6;
+        let output_delay = Duration::from_nanos(self.shared.output_delay_nanos.load(Relaxed));
+        let mut device = DeviceStatus::default();
+        device.overruns = self.shared.overruns.load(Relaxed) + self.intake.overruns;
+        device.underruns = self.shared.underruns.load(Relaxed) + self.intake.underruns;
+        device.rx_buffered_us = micros(self.timing.time_of(self.intake.fill()));
+        device.tx_buffered_us = micros(self.timing.time_of(self.played.fill()));
+        device.offset_ppm = self.timing.device_sends.then(|| self.offset_ppm());
+        device.delay_us = self.intake.pacer.longest_wait().map(|wait| micros(wait + output_delay));
+        let mut status = DriverStatus::default();
+        status.reason = self.shared.fault.try_lock().ok().and_then(|fault| fault.clone());
+        status.device = Some(device);
         status
     }
 }

@@ -1,73 +1,140 @@
-//! Finds a device's rate from how full its ring is: a phase-locked loop that narrows with time.
+//! Keeps a line's clock in step with its device, from how long the device's bits wait to be read.
 //!
-//! The fullest moment of each window stands for it, since a late thread only ever makes it emptier.
+//! A late thread only ever makes a wait shorter. So the longest wait of each second tells the
+//! device's phase, and feeds a phase-locked loop that narrows with time. What the loop would take
+//! too long to pull in is made up in one step.
 
 use std::time::Duration;
 
 use plesio_dataplane::Time;
 
-use super::Timing;
-
-const WINDOW: Duration = Duration::from_secs(1);
-/// The loop's time constant, in windows: at first, and in the end.
+const MILLISECOND: i64 = 1_000_000;
+const WINDOW: Duration = Duration::from_millis(100);
+const WINDOWS_PER_SECOND: u32 = 10;
+/// The loop's time constant, in seconds: at first, and in the end.
 const SETTLING: (f64, f64) = (4.0, 100.0);
 const MAX_OFFSET: f64 = 1e-3;
+/// Phase errors beyond these are stepped: just after a start, which may have been late, and later.
+const FIRST_TOLERANCE: i64 = MILLISECOND / 4;
+const TOLERANCE: i64 = MILLISECOND;
+
+/// The least and the most nanoseconds.
+#[derive(Clone, Copy)]
+struct Waits {
+    least: i64,
+    most: i64,
+}
+
+const NO_WAITS: Waits = Waits { least: i64::MAX, most: i64::MIN };
+
+#[derive(Default)]
+struct Phase {
+    opened: Option<Time>,
+    /// Windows that have closed since the start.
+    windows: u32,
+    longest_this_second: Option<i64>,
+    /// The longest wait of the first whole second.
+    reference: Option<i64>,
+}
 
 pub(super) struct Pacer {
-    bytes_per_second: f64,
-    opened: Option<Time>,
-    fullest: usize,
-    /// That of the first whole window.
-    reference: Option<usize>,
-    windows: f64,
+    /// The nanoseconds that the last bits of a burst should wait.
+    hold: i64,
+    /// A writer that is held back has no rate of its own, and is never too early.
+    device_sends: bool,
+    phase: Phase,
+    waits: Waits,
+    longest_wait: Option<Duration>,
+    seconds: f64,
     frequency: f64,
     correction: f64,
 }
 
 impl Pacer {
-    pub(super) fn new(timing: Timing) -> Pacer {
-        let bytes_per_second = f64::from(timing.line_type.bit_rate()) / 8.0;
+    pub(super) fn new(hold: Duration, device_sends: bool) -> Pacer {
         Pacer {
-            bytes_per_second,
-            opened: None,
-            fullest: 0,
-            reference: None,
-            windows: 0.0,
+            hold: hold.as_nanos() as i64,
+            device_sends,
+            phase: Phase::default(),
+            waits: NO_WAITS,
+            longest_wait: None,
+            seconds: 0.0,
             frequency: 0.0,
             correction: 0.0,
         }
     }
 
-    /// `fill` is none while the ring is dry. The rate is then held.
-    pub(super) fn observe(&mut self, fill: Option<usize>, now: Time) {
-        let Some(fill) = fill else {
-            return (self.opened, self.reference, self.fullest, self.correction) =
-                (None, None, 0, 0.0);
-        };
-        self.fullest = self.fullest.max(fill);
-        if now.since(*self.opened.get_or_insert(now)) < WINDOW {
+    /// The device has stopped. Its rate is kept for when it returns.
+    pub(super) fn hold_over(&mut self) {
+        self.phase = Phase::default();
+        self.waits = NO_WAITS;
+        self.longest_wait = None;
+        self.correction = 0.0;
+    }
+
+    /// Notes that the bits `due` then had come `wait` nanoseconds before. Returns any step by
+    /// which the clock should move later.
+    pub(super) fn observe(&mut self, wait: i64, due: Time) -> Option<i64> {
+        self.waits.least = self.waits.least.min(wait);
+        self.waits.most = self.waits.most.max(wait);
+        if due.since(*self.phase.opened.get_or_insert(due)) < WINDOW {
+            return None;
+        }
+        let waits = std::mem::replace(&mut self.waits, NO_WAITS);
+        self.phase.opened = Some(due);
+        self.phase.windows = self.phase.windows.saturating_add(1);
+        self.longest_wait = Some(Duration::from_nanos(waits.most.max(0) as u64));
+        if let Some(step) = self.step_for(waits) {
+            self.phase.longest_this_second = None;
+            self.phase.reference = None;
+            return Some(step);
+        }
+        let longest = self.phase.longest_this_second.max(Some(waits.most));
+        if self.phase.windows.is_multiple_of(WINDOWS_PER_SECOND) && self.device_sends {
+            self.phase.longest_this_second = None;
+            self.steer(longest?);
+        } else {
+            self.phase.longest_this_second = longest;
+        }
+        None
+    }
+
+    fn step_for(&self, waits: Waits) -> Option<i64> {
+        let is_new = self.phase.windows < WINDOWS_PER_SECOND / 2;
+        let tolerance = if is_new { FIRST_TOLERANCE } else { TOLERANCE };
+        if self.device_sends && waits.least - self.hold > tolerance {
+            return Some(self.hold - waits.least);
+        }
+        (self.hold - waits.most > TOLERANCE).then_some(self.hold - waits.most)
+    }
+
+    fn steer(&mut self, longest_wait: i64) {
+        let error = longest_wait - *self.phase.reference.get_or_insert(longest_wait);
+        if error.abs() > TOLERANCE {
+            // No clock moves so fast: the device has changed the size of its bursts.
+            self.phase.reference = None;
             return;
         }
-        let fullest = std::mem::take(&mut self.fullest);
-        let error = (fullest as f64 - *self.reference.get_or_insert(fullest) as f64)
-            / self.bytes_per_second;
-        let time_constant = (self.windows / 6.0).clamp(SETTLING.0, SETTLING.1);
-        // Beyond this, the worker was held up or the ring was trimmed; no clock moves so fast.
-        let error = error.clamp(-MAX_OFFSET, MAX_OFFSET);
-        self.frequency = (self.frequency + error / (4.0 * time_constant * time_constant))
-            .clamp(-MAX_OFFSET, MAX_OFFSET);
-        (self.correction, self.opened, self.windows) =
-            (error / time_constant, Some(now), self.windows + 1.0);
+        let error = error as f64 * 1e-9;
+        let time_constant = (self.seconds / 6.0).clamp(SETTLING.0, SETTLING.1);
+        let frequency = self.frequency + error / (4.0 * time_constant * time_constant);
+        self.frequency = frequency.clamp(-MAX_OFFSET, MAX_OFFSET);
+        self.correction = error / time_constant;
+        self.seconds += 1.0;
     }
 
     pub(super) fn ppm(&self) -> f64 {
         (self.frequency + self.correction) * 1e6
     }
+
+    /// In the last window.
+    pub(super) fn longest_wait(&self) -> Option<Duration> {
+        self.longest_wait
+    }
 }
 
 #[cfg(test)]
 mod tests {
-    use plesio_dataplane::LineType;
     use proptest::prelude::*;
 
     use super::*;
@@ -76,13 +143,15 @@ mod tests {
         #![proptest_config(ProptestConfig::with_cases(32))]
 
         #[test]
-        fn it_finds_any_offset_through_a_late_thread_and_keeps_the_ring_steady(ppm in -130.0..130.0f64, seed: u64) {
-            let mut pacer = Pacer::new(Timing { line_type: LineType::E1, buffer: WINDOW, device_sends: true, device_takes: true });
-            let (mut fill, mut rng) = (4096.0, fastrand::Rng::with_seed(seed));
+        fn it_finds_any_offset_through_a_late_thread_without_a_step(ppm in -130.0..130.0f64, seed: u64) {
+            let mut pacer = Pacer::new(Duration::ZERO, true);
+            let mut rng = fastrand::Rng::with_seed(seed);
+            let mut lead = 0.0;
             for millisecond in 0..300_000 {
-                fill += 256.0 * (ppm - pacer.ppm()) * 1e-6;
-                pacer.observe(Some(fill as usize - rng.usize(..2000)), Time::from_nanos(millisecond * 1_000_000));
-                prop_assert!((fill - 4096.0f64).abs() < 256.0);
+                lead += ppm - pacer.ppm();
+                let due = Time::from_nanos(millisecond * 1_000_000);
+                prop_assert_eq!(pacer.observe(lead as i64 - rng.i64(0..2_000_000), due), None);
+                prop_assert!(lead.abs() < 600_000.0f64);
             }
             prop_assert!((pacer.ppm() - ppm).abs() < 1.5);
         }

@@ -1,16 +1,40 @@
 //! Makes and takes off the framing that a card hides, so that the engine sees a plain line.
 
+use std::time::Duration;
+
 use plesio_dataplane::{
     Alarm, BLOCK_FRAMES, Block, Deframer, Framer, Framing, LineFormat, LineType, PerTimeslot,
 };
 
 use super::Link;
+use super::timing::BLOCK_TIME;
+
+/// The batches over which the wait for a block's last frames is measured.
+const WINDOW: u32 = 256;
+
+/// A block on its way to the device.
+#[derive(Clone, Copy)]
+pub(in crate::line) struct Played {
+    pub frames: [PerTimeslot; BLOCK_FRAMES],
+    pub signalling: Option<PerTimeslot>,
+    pub has_remote_alarm: bool,
+}
+
+impl Played {
+    pub(in crate::line) const ONES: Played =
+        Played { frames: [[0xFF; 32]; BLOCK_FRAMES], signalling: None, has_remote_alarm: false };
+}
 
 pub(in crate::line) struct Span {
     pub framer: Framer,
-    pub deframer: Deframer,
+    deframer: Deframer,
     bytes: Vec<u8>,
+    /// Played frames that are not yet part of a block.
     frames: Vec<PerTimeslot>,
+    is_aligned: bool,
+    /// The most frames that were left over from a batch: in this window, and in the last.
+    most_left: [usize; 2],
+    batches: u32,
 }
 
 impl Span {
@@ -29,6 +53,9 @@ impl Span {
             deframer: Deframer::new(expected),
             bytes: Vec::new(),
             frames: Vec::new(),
+            is_aligned: false,
+            most_left: [0; 2],
+            batches: 0,
         }
     }
 
@@ -44,41 +71,60 @@ impl Span {
         if is_ais {
             self.bytes.fill(0xFF);
         }
-        link.received.put(&self.bytes);
+        link.receive(&self.bytes);
     }
 
-    fn deframe(&mut self, len: usize, fill: impl FnOnce(&mut [u8])) {
+    /// Takes in all that the worker has played. Says whether a block is now complete.
+    pub(in crate::line) fn gather(&mut self, link: &mut Link) -> bool {
+        // This is asked first, so that the write which it speaks of is among those taken below.
+        let mut may_slip = link.has_playout_begun();
         let mut block = Block::default();
-        fill(self.deframer.input(len));
-        while self.deframer.next_block(&mut block) {
-            self.frames.extend(block.frames());
+        let mut unread = link.played_len();
+        if unread == 0 && !may_slip {
+            return self.frames.len() >= BLOCK_FRAMES;
+        }
+        while unread > 0 {
+            let len = self.deframer.shortfall(BLOCK_FRAMES).min(unread);
+            unread -= link.take_played(self.deframer.input(len));
+            while self.deframer.next_block(&mut block) {
+                self.frames.extend(block.frames());
+                let last = block.frames().len() - 1;
+                let is_aligned = block.is_aligned(last..last + 1);
+                may_slip |= is_aligned && !self.is_aligned;
+                self.is_aligned = is_aligned;
+            }
+        }
+        // A block that straddles two packets would wait for the second, for as long as the circuit
+        // lasts. The frames before a signal's start are filler, and can go.
+        if may_slip {
+            self.frames.drain(..self.frames.len() % BLOCK_FRAMES);
+        }
+        self.note_leftover();
+        self.frames.len() >= BLOCK_FRAMES
+    }
+
+    fn note_leftover(&mut self) {
+        self.most_left[0] = self.most_left[0].max(self.frames.len() % BLOCK_FRAMES);
+        self.batches += 1;
+        if self.batches == WINDOW {
+            self.batches = 0;
+            self.most_left = [0, self.most_left[0]];
         }
     }
 
-    /// Fills `frames` for a device that takes them at its own pace. Without a signal they are all ones.
-    pub(in crate::line) fn transmit(&mut self, frames: &mut [PerTimeslot], link: &mut Link) {
-        while self.frames.len() < frames.len() {
-            let len = self.deframer.shortfall((frames.len() - self.frames.len()).min(BLOCK_FRAMES));
-            self.deframe(len, |bytes| _ = link.to_send.take(bytes, false));
-        }
-        link.to_send.trim();
-        frames.copy_from_slice(self.frames.drain(..frames.len()).as_slice());
+    /// How long played frames have lately waited for the rest of their block.
+    pub(in crate::line) fn delay(&self) -> Duration {
+        BLOCK_TIME * self.most_left[1] as u32 / BLOCK_FRAMES as u32
     }
 
-    /// The next block, as soon as the worker has played it.
-    pub(in crate::line) fn next_played(
-        &mut self,
-        link: &mut Link,
-    ) -> Option<[PerTimeslot; BLOCK_FRAMES]> {
-        while self.frames.len() < BLOCK_FRAMES {
-            let len = Some(self.deframer.shortfall(BLOCK_FRAMES - self.frames.len()))
-                .filter(|len| *len <= link.to_send.fill())?;
-            self.deframe(len, |bytes| _ = link.to_send.take(bytes, true));
-        }
-        self.frames.drain(..BLOCK_FRAMES).as_slice().try_into().ok()
-    }
-
-    pub(in crate::line) fn plays_remote_alarm(&self) -> bool {
-        self.deframer.alarm() == Some(Alarm::Rai)
+    /// The next of the blocks that have been gathered.
+    pub(in crate::line) fn next_played(&mut self) -> Option<Played> {
+        let frames = *self.frames.first_chunk()?;
+        self.frames.drain(..BLOCK_FRAMES);
+        Some(Played {
+            frames,
+            signalling: self.deframer.signalling().copied(),
+            has_remote_alarm: self.deframer.alarm() == Some(Alarm::Rai),
+        })
     }
 }

@@ -48,7 +48,7 @@ abi! {
     }
     values {
         FLUSH_ALL = 7;
-        POLICY_HALF_FULL = 2;
+        POLICY_IMMEDIATE = 0;
         SIG_CLEAR = 1 << 7;
         GET_PARAMS_RETURN_MASTER = 1 << 30;
         SIG_CAS = 1 << 15;

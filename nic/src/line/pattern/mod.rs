@@ -1,8 +1,12 @@
 //! A line that sends a test pattern, and counts the errors in what it is played.
 
+mod deadline;
 mod prbs;
 mod tester;
 
+use std::time::Duration;
+
+use deadline::Deadline;
 use plesio_dataplane::{
     BLOCK_FRAMES, Bert, Block, Deframer, DriverStatus, Framer, Framing, Kernels, Line, LineFormat,
     Selection, Time, Timeslots,
@@ -20,11 +24,13 @@ pub struct PatternOptions {
     pub ppm: f64,
     /// Needs both ends on one host, or a loop, and no offset.
     pub measures_delay: bool,
+    /// Bits that are played later than this count as errors.
+    pub deadline: Option<Duration>,
 }
 
 impl PatternOptions {
     pub fn new(pattern: Pattern) -> PatternOptions {
-        PatternOptions { pattern, ppm: 0.0, measures_delay: false }
+        PatternOptions { pattern, ppm: 0.0, measures_delay: false, deadline: None }
     }
 
     pub fn open(self, format: LineFormat) -> Box<dyn Line> {
@@ -51,7 +57,8 @@ impl PatternOptions {
     }
 
     fn tester(self, mask: u8, bit_rate: u32) -> Tester {
-        Tester::new(self.pattern, mask, self.measures_delay.then_some(bit_rate))
+        let tester = Tester::new(self.pattern, mask, self.measures_delay.then_some(bit_rate));
+        tester.with_deadline(self.deadline.map(|allowed| Deadline::new(allowed, bit_rate)))
     }
 }
 
@@ -182,6 +189,7 @@ impl Line for Framed {
                 total.errors + bert.errors,
                 total.sync_losses + bert.sync_losses,
             );
+            total.late_bits = bert.late_bits.map(|late| late + total.late_bits.unwrap_or(0));
             total.bundles.push(bert);
         }
         reporting(total)

@@ -4,6 +4,7 @@ use hdrhistogram::Histogram;
 use plesio_dataplane::{Bert, Kernels, Percentiles, Time};
 
 use super::Pattern;
+use super::deadline::Deadline;
 use super::prbs::Sequence;
 
 /// Bytes that must match for the checker to lock.
@@ -21,6 +22,7 @@ pub struct Tester {
     bytes: u64,
     strain: u64,
     delay: Option<Box<DelayMeter>>,
+    deadline: Option<Box<Deadline>>,
     sequence: &'static Sequence,
     /// The bits of each byte that are checked.
     mask: u8,
@@ -84,7 +86,8 @@ impl Tester {
             Some(Box::new(DelayMeter {
                 bit_rate,
                 is_started: false,
-                nanos: Histogram::new_with_max(10_000_000_000, 4).ok()?,
+                // Steps of a nanosecond would make it so large that a reading kept a worker waiting.
+                nanos: Histogram::new_with_bounds(512, 10_000_000_000, 4).ok()?,
             }))
         };
         let sequence = pattern.sequence();
@@ -99,7 +102,12 @@ impl Tester {
             sync_losses: 0,
             search: Vec::with_capacity(PROOF_LEN),
             delay: timed_rate.and_then(meter),
+            deadline: None,
         }
+    }
+
+    pub(super) fn with_deadline(self, deadline: Option<Deadline>) -> Tester {
+        Tester { deadline: deadline.map(Box::new), ..self }
     }
 
     #[cfg(test)]
@@ -131,6 +139,15 @@ impl Tester {
 
     #[inline]
     pub fn check(&mut self, bytes: &[u8], now: Time) {
+        if let Some(deadline) = &mut self.deadline {
+            // Like errors, late bits count only while the pattern is found.
+            deadline.note(bytes.len(), now, !self.expecting.is_empty());
+        }
+        self.compare(bytes, now);
+    }
+
+    #[inline]
+    fn compare(&mut self, bytes: &[u8], now: Time) {
         if bytes.len() >= self.expecting.len() || self.strain != 0 || self.delay.is_some() {
             return self.check_in_full(bytes, now);
         }
@@ -193,7 +210,7 @@ impl Tester {
             if let Some(found) = found {
                 let meter = self.delay.take();
                 self.expecting = &self.sequence.bytes[found..];
-                self.check(bytes, Time::ZERO);
+                self.compare(bytes, Time::ZERO);
                 self.delay = meter;
                 return;
             }
@@ -213,6 +230,8 @@ impl Tester {
             self.errors,
             self.sync_losses,
         );
+        bert.late_bits = self.deadline.as_ref().map(|deadline| deadline.late_bits);
+        bert.errors += bert.late_bits.unwrap_or(0);
         bert.delay = self.delay.as_ref().map(|meter| percentiles(&meter.nanos));
         bert
     }

@@ -1,18 +1,20 @@
 //! DAHDI's spans over Ethernet. We send at the pace of the line's clock, which the device can follow.
 
+mod group;
 mod wire;
 
-use std::collections::{HashMap, VecDeque};
-use std::io::{ErrorKind, Read};
+use std::io::{self, ErrorKind, IoSlice, Read};
 use std::os::fd::AsFd;
-use std::sync::{Arc, LazyLock, Mutex, MutexGuard, PoisonError, Weak};
 use std::time::{Duration, Instant};
 
-use plesio_dataplane::{BLOCK_FRAMES, Line, LineFormat, LineType, Mac};
+use group::Member;
+use plesio_dataplane::{BLOCK_FRAMES, Line, LineFormat, LineType, Mac, PerTimeslot};
 use rustix::event::PollFlags;
+use socket2::Socket;
 pub use wire::{Chunk, MAX_SPANS};
 
-use super::bridge::{self, Link, PATIENCE, Span, Timing};
+use super::DeviceSetup;
+use super::bridge::{self, BLOCK_TIME, Link, PATIENCE, Span, Timing, blocking_delay};
 use crate::Error;
 use crate::netlink::Netlink;
 use crate::uplink::socket::packet_socket;
@@ -21,6 +23,10 @@ const ETHERTYPE: u16 = 0xD00D;
 const HEADER_LEN: usize = 14;
 /// A longer gap in the counter is a device that has restarted.
 const MOST_CHUNKS_LOST: u16 = 100;
+/// Frames to read before the other direction has its turn.
+const BURST: usize = 64;
+/// The chunks for which a span of a group waits for a silent one, unless the user allows more.
+const LEAST_GROUP_DEPTH: usize = 8;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct TdmoeOptions {
@@ -32,173 +38,178 @@ pub struct TdmoeOptions {
     pub spans: Option<usize>,
 }
 
-/// The chunks that wait for the other spans of their frame. A place without a line has no queue.
-type Group = Mutex<[Option<VecDeque<Chunk>>; MAX_SPANS]>;
-
-/// A span's place in its group, which it leaves when dropped.
-struct Member(Arc<Group>, usize);
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
-impl Member {
-    fn join(interface: u32, options: &TdmoeOptions) -> Member {
-        type Groups = HashMap<(u32, Mac), Weak<Group>>;
-        static GROUPS: LazyLock<Mutex<Groups>> = LazyLock::new(Mutex::default);
-        let mut groups = lock(&GROUPS);
-        let entry = groups.entry((interface, options.remote)).or_default();
-        let member = Member(
-            entry.upgrade().unwrap_or_default(),
-            usize::from(options.subaddress) % MAX_SPANS,
-        );
-        (*entry, lock(&member.0)[member.1]) = (Arc::downgrade(&member.0), Some(VecDeque::new()));
-        member
-    }
-
-    /// Returns a frame's chunks once every line has one, or one line has waited for `depth` of them.
-    fn contribute(&self, chunk: Chunk, spans: usize, depth: usize) -> Option<Vec<Chunk>> {
-        let (mut queues, idle) = (
-            lock(&self.0),
-            Chunk {
-                frames: [[0xFF; 32]; BLOCK_FRAMES],
-                is_yellow: false,
-                signalling: None,
-                ..chunk
-            },
-        );
-        queues[self.1].get_or_insert_default().push_back(chunk);
-        let is_ready = queues.iter().flatten().all(|queue| !queue.is_empty())
-            || queues.iter().flatten().any(|queue| queue.len() > depth);
-        is_ready.then(|| {
-            queues
-                .iter_mut()
-                .take(spans)
-                .map(|queue| queue.as_mut().and_then(VecDeque::pop_front).unwrap_or(idle.clone()))
-                .collect()
-        })
-    }
-}
-
-impl Drop for Member {
-    fn drop(&mut self) {
-        lock(&self.0)[self.1] = None;
-    }
+/// An open port, and what has been heard on it.
+struct Session<'a> {
+    options: &'a TdmoeOptions,
+    socket: Socket,
+    header: Vec<u8>,
+    member: Option<Member>,
+    group_depth: usize,
+    channels: usize,
+    idle_abcd: PerTimeslot,
+    /// The counters of the next chunk to come, and to go.
+    expected: Option<u16>,
+    counter: u16,
+    skips_first: bool,
+    heard_at: Option<Instant>,
+    /// What to say if nothing usable comes.
+    silence: String,
 }
 
 impl TdmoeOptions {
     pub fn open(&self, format: LineFormat, buffer: Duration) -> Result<Box<dyn Line>, Error> {
-        let (options, timing) = (
-            self.clone(),
-            Timing {
-                line_type: format.line_type(),
-                buffer,
-                device_sends: true,
-                device_takes: false,
-            },
-        );
-        bridge::start(timing, move |link| options.serve(format, buffer, link))
+        self.open_with(format, DeviceSetup::new(buffer, None))
     }
 
-    fn serve(&self, format: LineFormat, buffer: Duration, link: &mut Link) -> Result<(), Error> {
-        let explain = |cause| {
-            Error::privileged(
-                format_args!("use {} for TDMoE", self.interface),
-                cause,
-                "cap_net_raw",
-            )
+    /// What the driver adds to a bit that comes in and to one that goes out, together.
+    pub fn delay(&self, packet_time: Duration, buffer: Duration) -> Duration {
+        buffer / 2 + blocking_delay(packet_time) + self.group_delay()
+    }
+
+    /// A span waits for the others of its frame, for up to a block.
+    fn group_delay(&self) -> Duration {
+        if self.spans.is_some_and(|spans| spans > 1) { BLOCK_TIME / 2 } else { Duration::ZERO }
+    }
+
+    pub fn open_with(
+        &self,
+        format: LineFormat,
+        setup: DeviceSetup,
+    ) -> Result<Box<dyn Line>, Error> {
+        let options = self.clone();
+        let mut span = Span::new(format, format.cas().is_some());
+        let idle_abcd = *span.framer.signalling();
+        bridge::start(Timing::of_span(format, setup, setup.buffer / 2), move |link| {
+            let mut session =
+                link.unhurried(|| Session::open(&options, format, setup, idle_abcd))?;
+            let patience = PATIENCE.max(setup.buffer);
+            session.serve(&mut span, patience, link).map_err(|cause| options.explain(cause))
+        })
+    }
+
+    fn explain(&self, cause: io::Error) -> Error {
+        Error::privileged(format_args!("use {} for TDMoE", self.interface), cause, "cap_net_raw")
+    }
+}
+
+impl<'a> Session<'a> {
+    fn open(
+        options: &'a TdmoeOptions,
+        format: LineFormat,
+        setup: DeviceSetup,
+        idle_abcd: PerTimeslot,
+    ) -> Result<Session<'a>, Error> {
+        let interface = Netlink::open()?.interface(&options.interface)?;
+        let open_socket = || {
+            let socket = packet_socket(interface.index, ETHERTYPE)?;
+            socket.set_nonblocking(true)?;
+            socket.set_recv_buffer_size(1 << 20)?;
+            Ok(socket)
         };
-        let interface = Netlink::open()?.interface(&self.interface)?;
-        let mut socket = packet_socket(interface.index, ETHERTYPE).map_err(explain)?;
-        socket
-            .set_nonblocking(true)
-            .and_then(|()| socket.set_recv_buffer_size(1 << 20))
-            .map_err(explain)?;
-        let (mut span, member) = (
-            Span::new(format, format.cas().is_some()),
-            self.spans.map(|_| Member::join(interface.index, self)),
-        );
-        let (channels, idle_abcd) =
-            (if format.line_type() == LineType::E1 { 31 } else { 24 }, *span.framer.signalling());
-        let (header, mut frame) =
-            ([&self.remote.0[..], &interface.mac.0, &ETHERTYPE.to_be_bytes()].concat(), [0; 2048]);
-        let (mut expected, mut heard, mut counter, mut skips_first) =
-            (None::<u16>, None::<Instant>, 0u16, true);
-        let mut silence =
-            format!("no TDMoE frames come from {} for subaddress {}", self.remote, self.subaddress);
+        let TdmoeOptions { remote, subaddress, .. } = *options;
+        Ok(Session {
+            options,
+            socket: open_socket().map_err(|cause| options.explain(cause))?,
+            header: [&remote.0[..], &interface.mac.0, &ETHERTYPE.to_be_bytes()].concat(),
+            member: options.spans.map(|_| Member::join(interface.index, remote, subaddress)),
+            group_depth: (setup.buffer.as_millis() as usize / 2).max(LEAST_GROUP_DEPTH),
+            channels: if format.line_type() == LineType::E1 { 31 } else { 24 },
+            idle_abcd,
+            expected: None,
+            counter: 0,
+            skips_first: true,
+            heard_at: None,
+            silence: format!("no TDMoE frames come from {remote} for subaddress {subaddress}"),
+        })
+    }
+
+    fn serve(&mut self, span: &mut Span, patience: Duration, link: &mut Link) -> io::Result<()> {
         while !link.is_stopping() {
-            link.wait([(socket.as_fd(), PollFlags::IN)], PATIENCE);
-            for _ in 0..64 {
-                let len = match socket.read(&mut frame) {
-                    Err(error) if error.kind() == ErrorKind::WouldBlock => break,
-                    outcome => outcome.map_err(explain)?,
-                };
-                let body = frame[..len]
-                    .get(HEADER_LEN..)
-                    .filter(|_| frame[6..12] == self.remote.0)
-                    .unwrap_or_default();
-                match Chunk::parse(body, self.subaddress, self.spans.is_some()) {
-                    Some(chunk) if chunk.channels == channels => {
-                        (heard, skips_first) = (Some(Instant::now()), Chunk::skips_first(body));
-                        take_in(chunk, &mut expected, &mut span, link);
-                    }
-                    Some(chunk) => {
-                        silence = format!(
-                            "the span has {} channels, and this line {channels}",
-                            chunk.channels
-                        )
-                    }
-                    None => {}
-                }
+            if !link.wait([(self.socket.as_fd(), PollFlags::IN)], PATIENCE).is_empty() {
+                self.receive(span, link)?;
             }
-            link.set_fault(
-                heard
-                    .is_none_or(|heard| heard.elapsed() > PATIENCE.max(buffer))
-                    .then_some(&silence),
-            );
-            while let Some(frames) = span.next_played(link) {
-                let signalling = Some(span.deframer.signalling().copied().unwrap_or(idle_abcd));
-                let chunk = Chunk {
-                    counter,
-                    channels,
-                    is_yellow: span.plays_remote_alarm(),
-                    signalling,
-                    frames,
-                };
-                counter = counter.wrapping_add(1);
-                let body = match member.as_ref().zip(self.spans) {
-                    Some((member, spans)) => member
-                        .contribute(chunk, spans, buffer.as_millis() as usize / 2)
-                        .map(|chunks| Chunk::emit_all(&chunks, skips_first)),
-                    None => Some(chunk.emit(self.subaddress)),
-                };
-                match body.map(|body| socket.send(&[&header[..], &body].concat())) {
-                    Some(Err(error))
-                        if matches!(error.raw_os_error(), Some(libc::EAGAIN | libc::ENOBUFS)) =>
-                    {
-                        link.count(1, 0)
-                    }
-                    Some(Err(error)) => return Err(explain(error)),
-                    _ => {}
-                }
+            self.send(span, link)?;
+            if self.heard_at.is_none_or(|time| time.elapsed() > patience) {
+                self.expected = None;
+                link.set_fault(Some(&self.silence));
             }
         }
         Ok(())
     }
-}
 
-/// A lost chunk is replaced, so that the delay stays. One that is late or repeated is dropped.
-fn take_in(mut chunk: Chunk, expected: &mut Option<u16>, span: &mut Span, link: &mut Link) {
-    let ahead = expected.map_or(0, |expected| chunk.counter.wrapping_sub(expected));
-    if ahead > u16::MAX - MOST_CHUNKS_LOST {
-        return;
+    fn receive(&mut self, span: &mut Span, link: &mut Link) -> io::Result<()> {
+        let mut frame = [0; 2048];
+        for _ in 0..BURST {
+            let len = match self.socket.read(&mut frame) {
+                Err(error) if error.kind() == ErrorKind::WouldBlock => break,
+                outcome => outcome?,
+            };
+            let is_from_device = frame[6..12] == self.options.remote.0;
+            let body =
+                frame[..len].get(HEADER_LEN..).filter(|_| is_from_device).unwrap_or_default();
+            match Chunk::parse(body, self.options.subaddress, self.options.spans.is_some()) {
+                Some(chunk) if chunk.channels == self.channels => {
+                    self.heard_at = Some(Instant::now());
+                    self.skips_first = Chunk::skips_first(body);
+                    link.set_fault(None);
+                    self.take_in(chunk, span, link);
+                }
+                Some(Chunk { channels, .. }) => {
+                    self.silence =
+                        format!("the span has {channels} channels, and this line {}", self.channels)
+                }
+                None => {}
+            }
+        }
+        Ok(())
     }
-    if (1..=MOST_CHUNKS_LOST).contains(&ahead) {
-        link.count(0, 1);
-        (0..ahead).for_each(|_| span.receive(&mut [[0xFF; 32]; BLOCK_FRAMES], false, link));
+
+    /// A lost chunk is replaced, so that the delay stays. One that is late or repeated is dropped.
+    fn take_in(&mut self, mut chunk: Chunk, span: &mut Span, link: &mut Link) {
+        let ahead = self.expected.map_or(0, |expected| chunk.counter.wrapping_sub(expected));
+        if ahead > u16::MAX - MOST_CHUNKS_LOST {
+            return;
+        }
+        if (1..=MOST_CHUNKS_LOST).contains(&ahead) {
+            link.count(0, 1);
+            (0..ahead).for_each(|_| span.receive(&mut [[0xFF; 32]; BLOCK_FRAMES], false, link));
+        }
+        self.expected = Some(chunk.counter.wrapping_add(1));
+        span.framer.set_remote_alarm(chunk.is_yellow);
+        if let Some(abcd) = chunk.signalling {
+            *span.framer.signalling() = abcd;
+        }
+        span.receive(&mut chunk.frames, false, link);
     }
-    *expected = Some(chunk.counter.wrapping_add(1));
-    span.framer.set_remote_alarm(chunk.is_yellow);
-    chunk.signalling.into_iter().for_each(|abcd| *span.framer.signalling() = abcd);
-    span.receive(&mut chunk.frames, false, link);
+
+    fn send(&mut self, span: &mut Span, link: &mut Link) -> io::Result<()> {
+        span.gather(link);
+        link.set_output_delay(span.delay() + self.options.group_delay());
+        while let Some(played) = span.next_played() {
+            let chunk = Chunk {
+                counter: self.counter,
+                channels: self.channels,
+                is_yellow: played.has_remote_alarm,
+                signalling: Some(played.signalling.unwrap_or(self.idle_abcd)),
+                frames: played.frames,
+            };
+            self.counter = self.counter.wrapping_add(1);
+            let body = match self.member.as_ref().zip(self.options.spans) {
+                Some((member, spans)) => match member.contribute(chunk, spans, self.group_depth) {
+                    Some(chunks) => Chunk::emit_all(&chunks, self.skips_first),
+                    None => continue,
+                },
+                None => chunk.emit(self.options.subaddress),
+            };
+            match self.socket.send_vectored(&[IoSlice::new(&self.header), IoSlice::new(&body)]) {
+                Err(error)
+                    if matches!(error.raw_os_error(), Some(libc::EAGAIN | libc::ENOBUFS)) =>
+                {
+                    link.count(1, 0)
+                }
+                outcome => _ = outcome?,
+            }
+        }
+        Ok(())
+    }
 }

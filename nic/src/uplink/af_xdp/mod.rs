@@ -1,7 +1,6 @@
 //! The AF_XDP uplink: a socket on every receive queue, shared out among the workers.
 
 mod bare;
-mod ethtool;
 mod filter;
 mod queue;
 
@@ -16,8 +15,8 @@ use plesio_dataplane::{Uplink, UplinkStatus};
 use queue::Queue;
 
 use super::{Port, Station};
-use crate::Error;
 use crate::netlink::Interface;
+use crate::{Error, ethtool};
 
 pub const MAX_MTU: u32 = queue::MAX_MTU;
 const CAPABILITIES: &str = "cap_net_admin,cap_net_raw,cap_bpf,cap_ipc_lock";
@@ -86,7 +85,7 @@ pub fn open(
             .or_else(|error| if is_busy(&error) { Err(error) } else { attach(Hook::Generic) })
     };
     let (hook, link) = retry_while_busy(either_hook).map_err(explain)?;
-    if station.vlan.is_some() && ethtool::strips_vlan_tags(name) {
+    if station.vlan.is_some() && ethtool::strips_vlan_tags(name) == Some(true) {
         tracing::warn!(
             "{name} strips VLAN tags before XDP sees them, so any VLAN is accepted; run `ethtool -K {name} rxvlan off`"
         );
@@ -98,7 +97,7 @@ pub fn open(
             })?;
             filter.register(index, queue.fd()).map(|()| queue)
         };
-        (0..ethtool::receive_queues(name).min(MAX_QUEUES)).map(open).collect()
+        (0..ethtool::receive_queues(name).unwrap_or(1).min(MAX_QUEUES)).map(open).collect()
     };
     let (queues, mode) = match (hook == Hook::Native).then(|| open_all(true)) {
         Some(Ok(queues)) => (queues, "zero-copy"),

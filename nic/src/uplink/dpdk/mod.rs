@@ -3,6 +3,7 @@
 mod backlog;
 mod eal;
 mod tap;
+mod watcher;
 
 use std::ffi::CString;
 use std::net::Ipv4Addr;
@@ -13,6 +14,7 @@ pub use eal::Eal;
 use plesio_dataplane::{Label, Mac, Uplink, UplinkStatus, split_stack};
 use plesio_dpdk_sys as sys;
 use tap::Tap;
+use watcher::Watcher;
 
 use super::{BURST, Port, Station, in_bursts};
 use crate::Error;
@@ -52,6 +54,8 @@ struct DpdkUplink {
     queue: u16,
     station: Station,
     tap: Option<Arc<Tap>>,
+    /// The first queue has it.
+    watcher: Option<Watcher>,
     /// Allocated frames: those before `sent` are gone, and those before `filled` wait to go.
     frames: [sys::plesio_frame; BURST],
     sent: usize,
@@ -101,6 +105,9 @@ pub fn open(_: &Eal, options: &Options<'_>) -> Result<(Vec<Port>, Mac), Error> {
         Ok(tap)
     };
     let tap = options.tap.map(open_tap).transpose()?;
+    let watcher =
+        Watcher::start(device.clone()).map_err(|cause| Error::io("watch the port", cause))?;
+    let mut watcher = Some(watcher);
     let uplink = |queue: u16| {
         let (device, tap, frames) = (device.clone(), tap.clone(), [NO_FRAME; BURST]);
         let driver = DpdkUplink {
@@ -108,6 +115,7 @@ pub fn open(_: &Eal, options: &Options<'_>) -> Result<(Vec<Port>, Mac), Error> {
             queue,
             station,
             tap,
+            watcher: watcher.take(),
             frames,
             sent: 0,
             filled: 0,
@@ -209,10 +217,7 @@ impl Uplink for DpdkUplink {
 
     fn status(&self) -> UplinkStatus {
         let mut status = UplinkStatus::default();
-        if self.queue == 0 {
-            // SAFETY: the port is running.
-            status.rx_dropped = unsafe { sys::plesio_missed(&self.device.0) };
-        }
+        status.rx_dropped = self.watcher.as_ref().map_or(0, Watcher::missed);
         (status.foreign, status.tx_dropped) = (self.foreign, self.backlog.discarded);
         status
     }

@@ -1,0 +1,150 @@
+//! An open DAHDI span: one clear bundle or, for a T1 with CAS, a descriptor for each channel.
+
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::OpenOptionsExt;
+
+use plesio_dataplane::{LineFormat, LineType};
+
+use super::abi::*;
+
+const MAX_CHANNELS: i32 = 1024;
+/// The most that a channel can queue in each direction.
+pub(super) const MAX_BLOCKS: i32 = 32;
+
+/// One of the card's own loopbacks.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum CardLoopback {
+    /// What we send comes back to us.
+    Local,
+    /// What the customer sends goes back, framing and all.
+    Line,
+    /// The same, in the card's own framing.
+    Payload,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct DahdiOptions {
+    pub span: i32,
+    pub loopback: Option<CardLoopback>,
+}
+
+/// Whether the card handles robbed-bit signalling, which takes a descriptor for each channel.
+pub(super) fn is_robbed(format: LineFormat) -> bool {
+    format.line_type() != LineType::E1 && format.cas().is_some()
+}
+
+/// An open span. Dropping it ends its loopback.
+pub(super) struct Card {
+    control: File,
+    options: DahdiOptions,
+    /// Each has `width` timeslots, and moves `block` frames at a time.
+    pub channels: Vec<File>,
+    pub width: usize,
+    pub block: usize,
+}
+
+fn open_device(name: &str) -> io::Result<File> {
+    File::options()
+        .read(true)
+        .write(true)
+        .custom_flags(libc::O_NONBLOCK)
+        .open(format!("/dev/dahdi/{name}"))
+}
+
+impl Card {
+    pub(super) fn open(
+        options: &DahdiOptions,
+        format: LineFormat,
+        block: usize,
+    ) -> io::Result<Card> {
+        let refuse = |message: String| io::Error::other(message);
+        let control = open_device("ctl").map_err(|cause| {
+            refuse(format!(
+                "/dev/dahdi/ctl: {cause}; are the modules loaded, and are we in its group?"
+            ))
+        })?;
+        let total = SPANSTAT
+            .on(&control, SpanInfo::of(options.span))
+            .map_err(|_| refuse("there is no such span; see `dahdi_scan`".to_owned()))?
+            .totalchans;
+        let timeslots = if format.line_type() == LineType::E1 { 31 } else { 24 };
+        let all = (1..=MAX_CHANNELS)
+            .filter_map(|number| GET_PARAMS.on(&control, Params::of(number)).ok());
+        let ours: Vec<Params> = all.filter(|channel| channel.spanno == options.span).collect();
+        if total != timeslots || ours.len() != timeslots as usize {
+            return Err(refuse(format!(
+                "it has {} channels, and {} has {timeslots}",
+                ours.len().min(total as usize),
+                format.line_type()
+            )));
+        }
+        let is_robbed = is_robbed(format);
+        let is_ready = |channel: &Params| {
+            if is_robbed {
+                channel.sigtype & SIG_CAS != 0
+            } else {
+                channel.sigtype & SIG_CLEAR != 0 && channel.master() == ours[0].number()
+            }
+        };
+        if !ours.iter().all(is_ready) {
+            let ((kind, idle), first) =
+                (if is_robbed { ("cas", ":0000") } else { ("clear", "") }, ours[0].number());
+            return Err(refuse(format!(
+                "put {kind}={first}-{}{idle} in /etc/dahdi/system.conf, and run dahdi_cfg",
+                first + timeslots - 1
+            )));
+        }
+        let width = if is_robbed { 1 } else { timeslots as usize };
+        let open_channel = |channel: &Params| {
+            let device = open_device("channel")?;
+            SPECIFY.on(&device, channel.number()).map_err(|cause| {
+                refuse(format!(
+                    "channel {}: {cause}; does another program have it?",
+                    channel.number()
+                ))
+            })?;
+            // These are room, not delay: a block that is written is sent at the card's next tick.
+            let buffers = BufferInfo {
+                txbufpolicy: POLICY_IMMEDIATE,
+                numbufs: MAX_BLOCKS,
+                bufsize: (block * width) as i32,
+                ..BufferInfo::default()
+            };
+            SET_BUFINFO.on(&device, buffers)?;
+            BUFFER_EVENTS.on(&device, 1).map(|_| device)
+        };
+        let channels: Vec<File> =
+            ours.iter().step_by(width).map(open_channel).collect::<io::Result<_>>()?;
+        if let Some(loopback) = options.loopback {
+            let command = [MAINT_LOCALLOOP, MAINT_NETWORKLINELOOP, MAINT_NETWORKPAYLOADLOOP]
+                [loopback as usize];
+            MAINT
+                .on(&control, [options.span, command])
+                .map_err(|cause| refuse(format!("the card refuses this loopback: {cause}")))?;
+        }
+        Ok(Card { control, options: options.clone(), channels, width, block })
+    }
+
+    /// Empties the queues of both directions, so that all channels start together.
+    pub(super) fn flush(&self) -> io::Result<()> {
+        self.channels.iter().try_for_each(|channel| FLUSH.on(channel, FLUSH_ALL).map(drop))
+    }
+
+    pub(super) fn alarms(&self) -> io::Result<i32> {
+        Ok(SPANSTAT.on(&self.control, SpanInfo::of(self.options.span))?.alarms)
+    }
+
+    /// The timeslots that one of `channels` has.
+    pub(super) fn timeslots(&self, channel: usize) -> std::ops::Range<usize> {
+        1 + channel * self.width..1 + (channel + 1) * self.width
+    }
+}
+
+impl Drop for Card {
+    fn drop(&mut self) {
+        if self.options.loopback.is_some() {
+            let _ = MAINT.on(&self.control, [self.options.span, MAINT_NONE]);
+        }
+    }
+}

@@ -1,0 +1,246 @@
+//! Decides when a worker has too much to do, and when it can take more again.
+//!
+//! A pause of the host puts a worker behind in one jump, which it then makes up. An overload puts
+//! it further behind with each turn. So only a little of each turn's loss counts as strain, and all
+//! of each turn's gain counts against it.
+
+use std::time::Duration;
+
+use plesio_dataplane::Time;
+
+/// The most that one turn adds to the strain.
+const STRAIN_PER_TURN: Duration = Duration::from_micros(300);
+const LEAST_STRAIN: Duration = Duration::from_millis(1);
+/// Of the work that a strained worker was getting done, it keeps this share.
+const KEPT_SHARE: f64 = 0.6;
+/// A worker that other programs keep from running gains whenever it runs. It is found out by
+/// staying this far behind for this long, and then keeps this share.
+const STARVED: (Duration, Duration, f64) =
+    (Duration::from_millis(20), Duration::from_secs(1), 0.75);
+/// Circuits are taken back up to this load, which leaves room to catch up after a pause.
+const HIGHEST_LOAD: f64 = 0.8;
+const LOAD_WINDOW: Duration = Duration::from_millis(100);
+/// The wait before circuits are taken back. It doubles each time that doing so overloads the worker.
+const WAITS: (Duration, Duration) = (Duration::from_millis(500), Duration::from_secs(60));
+/// An overload this soon after circuits were taken back is put down to them.
+const PROBATION: Duration = Duration::from_secs(5);
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Verdict {
+    /// Shed all but this share of the work.
+    Keep(f64),
+    /// Take back up to this share of the present work, and at least one circuit if `has_room`.
+    Grow { share: f64, has_room: bool },
+}
+
+/// How far behind the worker was at some time.
+#[derive(Clone, Copy)]
+struct Mark {
+    time: Time,
+    lateness: Duration,
+}
+
+pub(super) struct Overload {
+    strain: Duration,
+    last_lateness: Duration,
+    strained_since: Mark,
+    starved_since: Option<Mark>,
+    window_start: Time,
+    idle: Duration,
+    wait: Duration,
+    waits_until: Time,
+    grew_at: Option<Time>,
+}
+
+impl Overload {
+    pub(super) fn new(now: Time) -> Overload {
+        Overload {
+            strain: Duration::ZERO,
+            last_lateness: Duration::ZERO,
+            strained_since: Mark { time: now, lateness: Duration::ZERO },
+            starved_since: None,
+            window_start: now,
+            idle: Duration::ZERO,
+            wait: WAITS.0,
+            waits_until: now,
+            grew_at: None,
+        }
+    }
+
+    /// Notes time in which nothing was due.
+    pub(super) fn idled(&mut self, time: Duration) {
+        self.idle += time;
+    }
+
+    /// Circuits have been removed, so there may be room at once.
+    pub(super) fn relieve(&mut self, now: Time) {
+        self.wait = WAITS.0;
+        self.waits_until = self.waits_until.min(now + WAITS.0);
+    }
+
+    pub(super) fn note_growth(&mut self, now: Time) {
+        self.grew_at = Some(now);
+    }
+
+    /// Call it before each turn, with how late that is and the smallest jitter buffer.
+    pub(super) fn observe(
+        &mut self,
+        now: Time,
+        lateness: Duration,
+        buffer: Duration,
+    ) -> Option<Verdict> {
+        // Packets wait half of the buffer, and the circuits that stay must not use all of that.
+        let limit = (buffer / 4).saturating_sub(LEAST_STRAIN).max(LEAST_STRAIN);
+        let mark = Mark { time: now, lateness };
+        let Some(kept) = self.judge_strain(mark, limit).or(self.judge_starvation(mark, limit))
+        else {
+            return self.judge_load(now);
+        };
+        if self.grew_at.take().is_some_and(|time| now.since(time) < PROBATION) {
+            self.wait = (2 * self.wait).min(WAITS.1);
+        }
+        self.waits_until = now + self.wait;
+        self.strain = Duration::ZERO;
+        self.strained_since = mark;
+        self.starved_since = None;
+        Some(Verdict::Keep(kept))
+    }
+
+    fn judge_strain(&mut self, mark: Mark, limit: Duration) -> Option<f64> {
+        let last = std::mem::replace(&mut self.last_lateness, mark.lateness);
+        let loss = mark.lateness.saturating_sub(last).min(STRAIN_PER_TURN);
+        let gain = last.saturating_sub(mark.lateness);
+        self.strain = (self.strain + loss).saturating_sub(gain);
+        if self.strain.is_zero() {
+            self.strained_since = mark;
+        }
+        if self.strain <= limit {
+            return None;
+        }
+        let lost = mark.lateness.saturating_sub(self.strained_since.lateness);
+        let speed = 1.0 - lost.div_duration_f64(mark.time.since(self.strained_since.time));
+        Some(KEPT_SHARE * speed.clamp(0.0, 1.0))
+    }
+
+    fn judge_starvation(&mut self, mark: Mark, limit: Duration) -> Option<f64> {
+        let (far_behind, too_long, kept) = STARVED;
+        if mark.lateness < far_behind.max(limit) {
+            self.starved_since = None;
+            return None;
+        }
+        let since = *self.starved_since.get_or_insert(mark);
+        if mark.time.since(since.time) < too_long {
+            return None;
+        }
+        self.starved_since = Some(mark);
+        (mark.lateness >= since.lateness).then_some(kept)
+    }
+
+    fn judge_load(&mut self, now: Time) -> Option<Verdict> {
+        let elapsed = now.since(self.window_start);
+        if elapsed < LOAD_WINDOW {
+            return None;
+        }
+        let load = 1.0 - std::mem::take(&mut self.idle).div_duration_f64(elapsed);
+        self.window_start = now;
+        // Going half of the way each time allows for circuits that cost more than was estimated.
+        let share = ((HIGHEST_LOAD / load.max(0.01) - 1.0) / 2.0).min(1.0);
+        let verdict = Verdict::Grow { share, has_room: load < HIGHEST_LOAD - 0.2 };
+        (now >= self.waits_until && load < HIGHEST_LOAD).then_some(verdict)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    const BUFFER: Duration = Duration::from_millis(8);
+    const TURN: Duration = Duration::from_micros(100);
+
+    /// A worker whose circuits take `load` of a core, and `wanted` with none shed.
+    struct Model {
+        overload: Overload,
+        now: Time,
+        lateness: Duration,
+        load: f64,
+        wanted: f64,
+        sheddings: u32,
+        worst: Duration,
+    }
+
+    impl Model {
+        fn new(load: f64) -> Model {
+            let (now, lateness) = (Time::ZERO, Duration::ZERO);
+            Model {
+                overload: Overload::new(now),
+                now,
+                lateness,
+                load,
+                wanted: load,
+                sheddings: 0,
+                worst: lateness,
+            }
+        }
+
+        fn pause(&mut self, time: Duration) {
+            self.now = self.now + time;
+            self.lateness += time;
+        }
+
+        fn run(&mut self, time: Duration) {
+            for _ in 0..time.div_duration_f64(TURN) as u32 {
+                match self.overload.observe(self.now, self.lateness, BUFFER) {
+                    Some(Verdict::Keep(share)) => {
+                        self.load *= share;
+                        self.sheddings += 1;
+                    }
+                    Some(Verdict::Grow { share, .. }) if self.load < self.wanted => {
+                        self.load = (self.load * (1.0 + share)).min(self.wanted);
+                        self.overload.note_growth(self.now);
+                    }
+                    _ => {}
+                }
+                let behind = self.lateness + TURN;
+                let done = TURN.div_f64(self.load).min(behind);
+                self.overload.idled(TURN.saturating_sub(done.mul_f64(self.load)));
+                self.lateness = behind - done;
+                self.now = self.now + TURN;
+                self.worst = self.worst.max(self.lateness);
+            }
+        }
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig::with_cases(64))]
+
+        #[test]
+        fn pauses_of_the_host_shed_nothing(load in 0.01..0.8f64, pauses in prop::collection::vec(0..400_000u64, 1..8)) {
+            let mut model = Model::new(load);
+            for pause in pauses.into_iter().map(Duration::from_micros) {
+                model.pause(pause);
+                model.run(5 * pause + TURN);
+            }
+            prop_assert_eq!(model.sheddings, 0);
+        }
+
+        #[test]
+        fn an_overload_is_shed_in_time_and_the_room_is_filled_again(load in 1.05..200.0f64) {
+            let mut model = Model::new(load);
+            model.run(Duration::from_secs(5));
+            prop_assert!(model.worst < BUFFER / 4 && model.sheddings == 1);
+            prop_assert!((0.7..=HIGHEST_LOAD + 0.01).contains(&model.load), "{}", model.load);
+        }
+    }
+
+    #[test]
+    fn a_worker_that_seldom_gets_its_core_sheds_too() {
+        let mut model = Model::new(0.5);
+        for _ in 0..1000 {
+            model.pause(Duration::from_millis(9));
+            model.run(Duration::from_millis(3));
+        }
+        assert!(model.sheddings > 0 && model.load < 0.25, "{}", model.load);
+    }
+}

@@ -1,0 +1,123 @@
+//! What a config will take of memory and of its workers' time.
+//!
+//! The times were measured on one machine, and are good to a factor of about two.
+
+use std::collections::HashSet;
+
+use plesio_dataplane::{Framing, Payload};
+use plesio_nic::line::DeviceSetup;
+
+use crate::config::{Config, LineConfig, LineDriver, PseudowireConfig, UplinkConfig, UplinkDriver};
+
+const MIB: u64 = 1 << 20;
+/// The program, its libraries and its tables.
+const DAEMON_BYTES: u64 = 24 * MIB;
+const WORKER_BYTES: u64 = 8 * MIB;
+/// All but the jitter buffer: the engine's state, the config, signalling and a day's history.
+const PSEUDOWIRE_BYTES: u64 = 9000;
+const LINE_BYTES: u64 = 2000;
+const DELAY_HISTOGRAM_BYTES: u64 = 2 * MIB;
+
+/// In nanoseconds: for the engine to send a packet and play one, and for each byte of a line.
+const PACKET_TIME: f64 = 100.0;
+const BYTE_TIME: f64 = 0.1;
+const FRAMED_BYTE_TIME: f64 = 1.0;
+/// For a worker to wake a device's thread, and be woken by it.
+const DEVICE_TIME: f64 = 5000.0;
+
+fn bytes_per_second(line: &LineConfig) -> u64 {
+    u64::from(line.setup.format.line_type().bit_rate()) / 8
+}
+
+fn line_memory(line: &LineConfig) -> u64 {
+    let driver = match &line.driver {
+        LineDriver::Pattern(options) if options.measures_delay => DELAY_HISTOGRAM_BYTES,
+        LineDriver::Pattern(_) => 0,
+        LineDriver::File { rx, tx } => {
+            // Each file has a ring of two seconds.
+            let rings = [rx, tx].into_iter().flatten().count() as u64;
+            rings * 2 * bytes_per_second(line) + rings.min(1) * MIB / 4
+        }
+        LineDriver::Device { buffer, .. } => {
+            DeviceSetup::new(*buffer, None).memory(line.setup.format.line_type()) as u64
+        }
+    };
+    LINE_BYTES + driver
+}
+
+fn pseudowire_memory(pseudowire: &PseudowireConfig) -> u64 {
+    let circuit = &pseudowire.circuit;
+    PSEUDOWIRE_BYTES + circuit.treatment.buffer_memory(&circuit.service) as u64
+}
+
+fn uplink_memory(uplink: &UplinkConfig, workers: u64) -> u64 {
+    let frame_len = (uplink.mtu as u64 + 274).next_power_of_two().max(2048);
+    let driver = match &uplink.driver {
+        UplinkDriver::AfXdp { ring_size } => 2 * u64::from(*ring_size) * frame_len,
+        // DPDK has its packets in huge pages, which are set aside already.
+        UplinkDriver::Dpdk(_) => 64 * MIB,
+        UplinkDriver::AfPacket | UplinkDriver::Udp { .. } => workers * 128 * frame_len,
+    };
+    let mailboxes = if workers > 1 { workers * 8192 * (uplink.mtu as u64 + 128) } else { 0 };
+    driver + mailboxes
+}
+
+/// The bytes that a daemon takes with this config.
+pub(crate) fn memory(config: &Config) -> u64 {
+    let workers = config.workers.count as u64;
+    let uplinks: u64 = config.uplinks.values().map(|uplink| uplink_memory(uplink, workers)).sum();
+    DAEMON_BYTES + workers * WORKER_BYTES + uplinks + circuits_memory(config)
+}
+
+pub(crate) fn circuits_memory(config: &Config) -> u64 {
+    let lines: u64 = config.lines.values().map(line_memory).sum();
+    lines + config.pseudowires.values().map(pseudowire_memory).sum::<u64>()
+}
+
+/// The share of a core that a line takes, apart from its packets.
+pub(crate) fn line_load(line: &LineConfig) -> f64 {
+    let is_framed = line.setup.format.framing() != Framing::Unframed;
+    let byte_time = if is_framed { FRAMED_BYTE_TIME } else { BYTE_TIME };
+    let is_device = matches!(line.driver, LineDriver::Device { .. });
+    let visit_time = if is_device { DEVICE_TIME } else { PACKET_TIME / 2.0 };
+    (bytes_per_second(line) as f64 * byte_time + 1000.0 * visit_time) * 1e-9
+}
+
+/// The nanoseconds that a driver takes to send a packet and receive one.
+fn driver_time(uplink: &UplinkConfig) -> f64 {
+    match uplink.driver {
+        UplinkDriver::Dpdk(_) => 150.0,
+        UplinkDriver::AfXdp { .. } => 1000.0,
+        UplinkDriver::AfPacket => 1300.0,
+        UplinkDriver::Udp { .. } => 1800.0,
+    }
+}
+
+/// The share of a core that a pseudowire takes, with its share of its lines.
+pub(crate) fn pseudowire_load(pseudowire: &PseudowireConfig, config: &Config) -> f64 {
+    let service = &pseudowire.circuit.service;
+    let uplinks = pseudowire.paths.iter().map(|path| &config.uplinks[path.uplink.unwrap_or(0)]);
+    let engine_time = match service.payload() {
+        Payload::Satop { .. } | Payload::Aal1Unstructured { .. } => PACKET_TIME,
+        Payload::Aal2 { .. } => 30.0 * PACKET_TIME,
+        _ if service.carries_cas() => 8.0 * PACKET_TIME,
+        _ => 3.0 * PACKET_TIME,
+    };
+    let packet_time = engine_time + uplinks.map(driver_time).sum::<f64>();
+    let bundles = service.bundles();
+    let lines = pseudowire.circuit.lines.iter().enumerate().map(|(trunk, name)| {
+        let line = &config.lines[name];
+        let timeslots = line.setup.format.timeslots().len() as f64;
+        line_load(line) * bundles.get(trunk).map_or(1.0, |bundle| bundle.len() as f64 / timeslots)
+    });
+    service.packet_rate() * packet_time * 1e-9 + lines.sum::<f64>()
+}
+
+/// The cores that all circuits take together.
+pub(crate) fn load(config: &Config) -> f64 {
+    let pseudowires = config.pseudowires.values();
+    let used: HashSet<&String> = pseudowires.clone().flat_map(|each| &each.circuit.lines).collect();
+    let unused = config.lines.iter().filter(|(name, _)| !used.contains(name));
+    let unused: f64 = unused.map(|(_, line)| line_load(line)).sum();
+    unused + pseudowires.map(|pseudowire| pseudowire_load(pseudowire, config)).sum::<f64>()
+}
