@@ -98,6 +98,8 @@ pub struct Treatment {
     pub on_remote_rdi: RdiAction,
     /// Leaves the payload out of packets that have the L bit.
     pub suppress_payload: bool,
+    /// Shifts the stream once if a start or an outage has left the delay off its set value.
+    pub corrects_delay: bool,
 }
 
 impl Treatment {
@@ -116,6 +118,7 @@ impl Treatment {
             on_remote_fault: FaultAction::None,
             on_remote_rdi: RdiAction::None,
             suppress_payload: false,
+            corrects_delay: true,
         }
     }
 

@@ -33,7 +33,9 @@ impl Rig {
         for id in 0..circuits {
             let start = LineId(id).staggered_start(circuits as usize, Time::ZERO);
             engine.add_line(LineId(id), setup, line(), start)?;
-            let treatment = Treatment::default_for(service, setup.format.line_type());
+            let mut treatment = Treatment::default_for(service, setup.format.line_type());
+            // Two rigs' virtual times wander against each other, which looks like a queue.
+            treatment.corrects_delay = false;
             engine.add_pseudowire(
                 PseudowireId(id),
                 PseudowireSetup::new(service.clone(), vec![LineId(id)], treatment, id.into()),

@@ -43,6 +43,7 @@ pub(super) const KEYS: &[&str] = &[
     "on-remote-fault",
     "on-remote-rdi",
     "suppress-payload",
+    "correct-delay",
     "enter-loss",
     "leave-loss",
 ];

@@ -198,6 +198,8 @@ fn treatment(section: &Section<'_>, service: &Service, format: LineFormat) -> Re
     treatment.jitter_buffer = section
         .duration("jitter-buffer", service.jitter_buffers())?
         .unwrap_or(treatment.jitter_buffer);
+    let choices = [("true", true), ("false", false)];
+    treatment.corrects_delay = section.choice("correct-delay", &choices)?.unwrap_or(true);
     treatment.enter_loss =
         section.number("enter-loss", 1..=10_000)?.unwrap_or(treatment.enter_loss);
     treatment.leave_loss =

@@ -19,3 +19,17 @@ fn two_engines_and_two_testpmd_exchange_packets_over_memif() {
         assert!(result.pointer(pointer).unwrap().as_f64().unwrap() > 0.0, "{result}");
     }
 }
+
+#[test]
+fn devices_outside_the_daemons_time_the_frames_that_come_through() {
+    needs!("af-xdp");
+    let report = Folder::new().json("bench device --duration 1s");
+    let results = report["results"].as_array().unwrap();
+    assert_eq!(results.len(), 5);
+    for result in results {
+        // No frame can come before it was sent. How soon it comes is the benchmark's to judge.
+        let [samples, delay] =
+            ["samples", "p50_us"].map(|key| result["details"]["delay"][key].as_f64().unwrap());
+        assert!(samples > 0.0 && delay > 125.0 && result["jitter_buffer_us"].is_u64(), "{result}");
+    }
+}

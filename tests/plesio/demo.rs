@@ -89,28 +89,61 @@ fn an_interrupt_leaves_no_daemon_and_no_file() {
     assert!(rustix::process::test_kill_process(daemon).is_err());
 }
 
-#[test]
-fn bit_errors_fail_the_run() {
-    let mut demo = run(PLESIO, "demo --seconds 3 --uplink udp --jitter-buffer 2ms --json");
+/// Runs a demo, and gives `meddle` a daemon's socket once the pattern flows. Returns the exit status,
+/// the report and the remarks.
+fn meddled_demo(
+    arguments: &str,
+    meddle: impl FnOnce(&std::path::Path),
+) -> (i32, serde_json::Value, String) {
     let folder = Folder::new();
-    let mut demo = Process::start(
-        None,
-        demo.env("TMPDIR", folder.0.path()).stdout(Stdio::piped()).stderr(Stdio::null()),
-    );
-    let show = || {
+    let mut command = run(PLESIO, &format!("demo --seconds 4 --uplink udp --json {arguments}"));
+    command.env("TMPDIR", folder.0.path()).stdout(Stdio::piped()).stderr(Stdio::piped());
+    let mut demo = Process::start(None, &mut command);
+    let synced_socket = || {
         let socket = std::fs::read_dir(&folder.0).ok()?.next()?.ok()?.path().join("1.sock");
         let report = run(PLESIO, "show line --json --socket").arg(&socket).output().ok()?.stdout;
-        (serde_json::from_slice::<serde_json::Value>(&report).ok()?["lines"][0]["bert"]["sync"]
-            == true)
-            .then_some(socket)
+        let report: serde_json::Value = serde_json::from_slice(&report).ok()?;
+        (report["lines"][0]["bert"]["sync"] == true).then_some(socket)
     };
-    let socket = wait_until("the pattern", || show().ok_or(String::new()));
-    let daemon = daemon_at(&socket);
-    // A pause that the buffer can't hide.
+    meddle(&wait_until("the pattern", || synced_socket().ok_or(String::new())));
+    let status = demo.0.wait().unwrap().code().unwrap();
+    let report = serde_json::from_reader(demo.0.stdout.take().unwrap()).unwrap();
+    (status, report, std::io::read_to_string(demo.0.stderr.take().unwrap()).unwrap())
+}
+
+fn pause(socket: &std::path::Path) {
+    let daemon = daemon_at(socket);
     for signal in [Signal::STOP, Signal::CONT] {
         rustix::process::kill_process(daemon, signal).unwrap();
-        std::thread::sleep(std::time::Duration::from_millis(200));
+        std::thread::sleep(std::time::Duration::from_millis(700));
     }
-    assert_eq!(demo.0.wait().unwrap().code(), Some(1));
-    assert!(serde_json::from_reader::<_, serde_json::Value>(demo.0.stdout.take().unwrap()).unwrap()["errors"].as_u64().unwrap() > 0);
+}
+
+#[test]
+fn bit_errors_fail_a_run_whose_buffer_was_given() {
+    let (status, report, _) = meddled_demo("--jitter-buffer 2ms", pause);
+    assert!(status == 1 && report["errors"].as_u64().unwrap() > 0 && report["trials"] == 1);
+}
+
+#[test]
+fn a_pause_is_named_and_met_with_a_deeper_buffer() {
+    let (status, report, remarks) = meddled_demo("", pause);
+    assert!(status == 0 && remarks.contains("Trying a deeper buffer"), "{remarks}");
+    assert!(report["errors"] == 0 && report["trials"].as_u64().unwrap() > 1);
+}
+
+#[test]
+fn any_other_bit_error_fails_the_run() {
+    let (status, report, remarks) = meddled_demo("--jitter-buffer 1s", |socket| {
+        stdout(
+            run(PLESIO, "test demo inject network --errors 3 --socket")
+                .arg(socket)
+                .output()
+                .unwrap(),
+        );
+    });
+    assert!(
+        status == 1 && report["errors"] == 3 && remarks.contains("no pause of the host explains"),
+        "{remarks}"
+    );
 }

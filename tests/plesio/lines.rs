@@ -321,13 +321,35 @@ fn check_says_what_a_card_hides_and_refuses_to_steer_it() {
     };
     folder.write("pe.toml", config("internal"));
     assert!(stdout(folder.run(PLESIO, "check pe.toml")).contains("not transparent to timeslot 0"));
-    assert_eq!(folder.json("check pe.toml")["pseudowires"][0]["delay_us"], 5000.0 + 3.0 * 8000.0);
+    assert_eq!(folder.json("check pe.toml")["pseudowires"][0]["delay_us"], 5000.0 + 2500.0);
     folder.write("pe.toml", config("adaptive"));
     let (status, complaint) = folder.failure("check pe.toml");
     assert!(
         status == 2 && complaint.contains("can't steer") && complaint.contains("clock = \"loop\""),
         "{complaint}"
     );
+}
+
+#[test]
+fn a_driver_adds_little_delay_unless_it_is_told_to() {
+    let folder = Folder::new();
+    for (driver, by_default, with_40_ms) in [
+        ("'stream'; listen = 's'", 0.0, 40_000.0),
+        ("'stream'; listen = 's'; pace = 'device'", 0.0, 20_000.0),
+        ("'tdmoe'; interface = 'a'; remote-mac = '02:00:00:00:00:09'", 0.0, 20_000.0),
+        ("'dahdi'", 2500.0, 60_500.0),
+        ("'e1d'", 10_500.0, 60_500.0),
+    ] {
+        for (buffer, added) in [("", by_default), ("device-buffer = '40ms'", with_40_ms)] {
+            let line = format!("type = 'e1'; driver = {driver}; {buffer}");
+            folder.write("pe.toml", crate::replay::config(&line, "mode = 'satop'; id = 1"));
+            assert_eq!(
+                folder.json("check pe.toml")["pseudowires"][0]["delay_us"],
+                5000.0 + added,
+                "{line}"
+            );
+        }
+    }
 }
 
 #[test]

@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use plesio_nic::namespace::Namespace;
+use plesio_nic::scheduling::{may_lock_any_amount, permitted_priority};
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 use tempfile::TempDir;
@@ -29,6 +30,7 @@ pub(crate) fn has(what: &str) -> bool {
     let is_there = match what {
         "root" => Namespace::new().is_ok(),
         "af-xdp" => cfg!(feature = "af-xdp") && Namespace::new().is_ok(),
+        "real-time" => permitted_priority(40) == Some(40) && may_lock_any_amount(),
         "captures" => std::env::var_os("PLESIO_CAPTURES").is_some(),
         path if path.starts_with('/') => Path::new(path).exists(),
         tool => std::env::split_paths(&std::env::var_os("PATH").unwrap())
@@ -231,6 +233,11 @@ pub(crate) fn linked(queues: usize) -> [Namespace; 2] {
     let ends = [Namespace::new().unwrap(), Namespace::new().unwrap()];
     ends[0].link(&ends[1], "core", ["192.0.2.1/24", "192.0.2.2/24"], queues).unwrap();
     ends
+}
+
+/// One that no other test is likely to have.
+pub(crate) fn loopback_address() -> String {
+    format!("127.{}.{}.{}", fastrand::u8(1..), fastrand::u8(..), fastrand::u8(3..255))
 }
 
 pub(crate) fn head(side: usize, driver: &str) -> String {

@@ -24,6 +24,8 @@ pub(crate) struct Aal2Player {
     is_gated: bool,
     last_arrival: Option<Time>,
     is_dry: bool,
+    /// Nothing has been played since packets were lost for long.
+    is_out: bool,
 }
 
 impl Aal2Player {
@@ -52,6 +54,7 @@ impl Aal2Player {
             is_gated: !service.is_constant_rate(),
             last_arrival: None,
             is_dry: false,
+            is_out: false,
         }
     }
 
@@ -191,7 +194,7 @@ impl Aal2Player {
         let has_played =
             if self.is_gated { silence < SILENCE_TO_LOSE } else { trunk.last_played[0] != 0 };
         if has_played {
-            if self.is_dry && reception.is_losing() {
+            if std::mem::take(&mut self.is_out) {
                 reception.resume(trunk.at, self.duration * FRAME);
             }
             reception.played();
@@ -204,6 +207,7 @@ impl Aal2Player {
         reception.ledger.counters.underruns += u64::from(is_dry && !self.is_dry);
         self.is_dry = is_dry;
         if reception.is_losing() && is_dry {
+            self.is_out = true;
             self.trunks.iter_mut().for_each(|trunk| trunk.remote = RemoteDefects::default());
         }
     }

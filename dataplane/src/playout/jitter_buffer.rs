@@ -9,11 +9,14 @@ use super::pool::{Block, Size};
 use super::{Packet, Pool, Reception};
 use crate::Time;
 use crate::kernels::{Address, prefetch};
-use crate::time::SECOND;
+use crate::time::{MILLISECOND, SECOND};
 use crate::wire::control_word::Flags;
 
 /// Late packets, with no timely one between, before the buffer is centred again.
 const LATE_PACKETS_TO_CENTRE: u16 = 8;
+
+/// A shorter fault is more likely a late device, whose next packets are late too.
+const LONG_FAULT: i64 = 50 * MILLISECOND;
 
 #[derive(Clone, Copy, Default)]
 struct Slot {
@@ -177,12 +180,19 @@ impl JitterBuffer {
 
     #[inline(never)]
     pub(crate) fn push(&mut self, packet: Packet<'_>, reception: &mut Reception, pool: &mut Pool) {
+        if self.mode == Mode::Playing && self.ends_fault_off_centre(&packet, reception) {
+            if self.empty_run > self.ahead
+                && i64::from(self.empty_run) * self.packet_time >= LONG_FAULT
+            {
+                // All that we have is the fault's filler, so starting afresh costs no bit.
+                self.clear(pool);
+            } else {
+                reception.resume_after_outage(packet.arrival, self.packet_time);
+            }
+        }
         let (offset, capacity) = (self.offset(packet.sequence), self.capacity as isize);
         let reach = || (4 * capacity).max((SECOND / self.packet_time) as isize).min(0x4000);
         match self.mode {
-            Mode::Playing if self.ends_fault_off_centre(&packet, reception) => {
-                self.begin(packet, reception, pool)
-            }
             Mode::Playing if (0..capacity).contains(&offset) => {
                 self.insert(offset as u16, packet, reception, pool)
             }
@@ -196,14 +206,12 @@ impl JitterBuffer {
         self.judge_steadiness();
     }
 
-    /// A signal that returns may do so at another phase. While all that we have is the fault's
-    /// filler, starting afresh costs no bit.
+    /// A signal that returns may do so at another phase.
     fn ends_fault_off_centre(&self, packet: &Packet<'_>, reception: &Reception) -> bool {
-        if self.empty_run <= self.ahead || packet.payload.is_empty() {
-            return false;
-        }
+        let is_end = self.empty_run > 0 && !packet.payload.is_empty();
+        let Some(next_turn) = reception.ledger.next_turn.filter(|_| is_end) else { return false };
         let offset = self.offset(packet.sequence) as i64;
-        let turn = reception.ledger.next_turn.shifted(offset * self.packet_time);
+        let turn = next_turn.shifted(offset * self.packet_time);
         offset.abs() <= self.capacity.into()
             && reception.is_off_centre(turn.nanos_after(packet.arrival))
     }
@@ -234,8 +242,13 @@ impl JitterBuffer {
         } else {
             self.ahead = offset + 1;
         }
-        self.empty_run =
-            if packet.payload.is_empty() { self.empty_run.saturating_add(1) } else { 0 };
+        if packet.payload.is_empty() {
+            self.empty_run = self.empty_run.saturating_add(1);
+            self.is_calm = false;
+        } else {
+            self.empty_run = 0;
+            reception.ledger.next_turn = None;
+        }
         self.successor = None;
         if self.late_run > 0 && (i64::from(offset) + 1) * self.packet_time > reception.half / 4 {
             self.late_run = 0;
@@ -425,7 +438,7 @@ impl JitterBuffer {
         pool: &'a mut Pool,
     ) -> Turn<'a> {
         if self.empty_run > 0 {
-            reception.ledger.next_turn = at.shifted(self.packet_time);
+            reception.ledger.next_turn = Some(at.shifted(self.packet_time));
         }
         if self.mode != Mode::Playing {
             self.settle(at, reception);
@@ -439,7 +452,8 @@ impl JitterBuffer {
         if self.slots[usize::from(self.head)].is_full {
             reception.played();
             let packet = self.take(pool);
-            self.is_calm = !reception.is_losing() && packet.flags == Flags::default();
+            self.is_calm =
+                !reception.is_losing() && self.empty_run == 0 && packet.flags == Flags::default();
             return Turn::Play(packet);
         }
         self.pass(false);

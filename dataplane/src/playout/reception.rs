@@ -30,10 +30,11 @@ pub(crate) struct Ledger {
     needs_centring: bool,
     /// How far off centre a start may leave the buffer, in nanoseconds.
     tolerance: i64,
+    corrects_delay: bool,
     /// The line's clock follows this pseudowire, and pulls small errors in without a shift.
     pub is_steered: bool,
     /// When the next packet's turn comes. It is kept up only while packets have no payload.
-    pub(super) next_turn: Time,
+    pub(super) next_turn: Option<Time>,
 }
 
 /// What a plain packet touches comes first, and ends within `meter`.
@@ -67,8 +68,9 @@ impl Reception {
             centring: Centring::default(),
             needs_centring: false,
             tolerance: FRAME,
+            corrects_delay: treatment.corrects_delay,
             is_steered: false,
-            next_turn: now,
+            next_turn: None,
         };
         Reception {
             received: 0,
@@ -118,7 +120,9 @@ impl Reception {
     /// The stream may have moved; judge the centre by the packets from now on.
     fn watch_centre(&mut self, at: Time) {
         self.begin_window(at);
-        self.ledger.centring.watch(self.ledger.tolerance, at);
+        if self.ledger.corrects_delay {
+            self.ledger.centring.watch(self.ledger.tolerance, at);
+        }
     }
 
     fn begin_window(&mut self, at: Time) {
@@ -129,10 +133,24 @@ impl Reception {
 
     /// Packets are back after a gap, in which the path or the clocks may have changed.
     pub(crate) fn resume(&mut self, at: Time, packet_time: i64) {
-        if self.is_losing() && !self.ledger.is_steered {
-            return self.watch_centre(at);
+        if self.is_losing() {
+            self.resume_after_outage(at, packet_time)
+        } else {
+            self.glance_at_centre(at, packet_time)
         }
-        // A few lost packets, or an error that the clock can pull in, are not worth a shift.
+    }
+
+    pub(super) fn resume_after_outage(&mut self, at: Time, packet_time: i64) {
+        if self.ledger.is_steered || !self.ledger.corrects_delay {
+            self.glance_at_centre(at, packet_time)
+        } else {
+            self.watch_centre(at)
+        }
+    }
+
+    /// A few lost packets, or an error that the clock can pull in, are worth a shift only if the
+    /// buffer is far off centre.
+    fn glance_at_centre(&mut self, at: Time, packet_time: i64) {
         self.begin_window(at);
         self.ledger.centring.glance(self.half / 2 + packet_time, at);
     }

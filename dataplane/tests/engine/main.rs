@@ -1,8 +1,10 @@
 //! Two engines, joined in virtual time by a network that each test impairs.
 
+mod centring;
 mod congestion;
 mod defects;
 mod rig;
+mod shedding;
 mod shortcuts;
 mod structured;
 mod timing;

@@ -5,7 +5,7 @@ use plesio_dataplane::*;
 use crate::rig::*;
 use crate::structured::abcd_at;
 
-fn constant_rate_services(format: LineFormat, rtp: Option<Rtp>) -> Vec<Service> {
+pub(crate) fn constant_rate_services(format: LineFormat, rtp: Option<Rtp>) -> Vec<Service> {
     let (timeslots, line_type, cas) = (format.timeslots(), format.line_type(), format.cas());
     let bytes = if line_type == LineType::E1 { 256 } else { 75 };
     let payloads = [
@@ -27,7 +27,7 @@ fn constant_rate_services(format: LineFormat, rtp: Option<Rtp>) -> Vec<Service> 
     payloads.into_iter().map(|payload| Service::new(payload, rtp, 1496).unwrap()).collect()
 }
 
-fn formats() -> [LineFormat; 2] {
+pub(crate) fn formats() -> [LineFormat; 2] {
     [
         LineFormat::new(LineType::E1, Framing::G704, false).unwrap(),
         LineFormat::new(LineType::T1, Framing::Sf, true).unwrap(),
@@ -35,7 +35,7 @@ fn formats() -> [LineFormat; 2] {
 }
 
 /// Timeslot N carries N, and a count of frames.
-fn offset_rig(service: &Service, format: LineFormat, clock: ClockMode, ppm: f64) -> Rig {
+pub(crate) fn offset_rig(service: &Service, format: LineFormat, clock: ClockMode, ppm: f64) -> Rig {
     let mut frames = random_frames(1, 4800);
     frames.iter_mut().for_each(|frame| (frame[1], frame[2], frame[24]) = (0x50, 0x60, 0x70));
     let mut rig = Rig::with_lines(format, clock, &framed(format, &mut frames, |_| abcd_at(0)));

@@ -13,7 +13,7 @@ use rustix::event::PollFlags;
 use socket2::{Domain, SockAddr, Socket, Type};
 
 use super::DeviceSetup;
-use super::bridge::{self, Link, PATIENCE, Timing};
+use super::bridge::{self, Link, PATIENCE, Timing, WRITERS_PATIENCE};
 use crate::Error;
 
 const CHUNK_LEN: usize = 65_536;
@@ -42,8 +42,8 @@ pub struct StreamOptions {
 
 struct Stream {
     options: StreamOptions,
-    /// How long bits wait on their way in, and so hide a silence.
-    hold: Duration,
+    /// The silence that is a fault.
+    patience: Duration,
     listener: Option<UnixListener>,
     input: Option<File>,
     output: Option<File>,
@@ -79,7 +79,7 @@ impl StreamOptions {
         };
         let mut stream = Stream {
             options: self.clone(),
-            hold: timing.hold,
+            patience: timing.hold + if self.is_device_paced { PATIENCE } else { WRITERS_PATIENCE },
             listener: None,
             input: None,
             output: None,
@@ -215,7 +215,7 @@ impl Stream {
                 link.receive(&self.chunk[..len]);
             }
             Err(error) if is_transient(&error) => {
-                if self.heard_at.is_none_or(|time| time.elapsed() > PATIENCE + self.hold) {
+                if self.heard_at.is_none_or(|time| time.elapsed() > self.patience) {
                     link.set_fault(Some("the stream is open, but no bits are coming"));
                 }
             }

@@ -97,16 +97,29 @@ impl Device {
     }
 }
 
-/// Hands over each block as its last frame ends. Frame 0 begins at `origin`.
+/// When a device's frame 0 begins. Real devices are not in step, and these spread over a block.
+pub(super) fn origin_of(devices: &[Device], index: usize, origin: Time) -> Time {
+    origin + FRAME_TIME * phase(devices, index)
+}
+
+/// In frames.
+fn phase(devices: &[Device], index: usize) -> u32 {
+    devices[index].block * index as u32 / devices.len() as u32
+}
+
+/// Hands over each block as its last frame ends.
 pub(super) fn send(devices: &[Device], origin: Time, is_done: &AtomicBool) {
-    let step = devices.iter().map(|device| device.block).min().unwrap_or(1);
-    for end in (step..).step_by(step as usize).take_while(|_| !is_done.load(Ordering::Relaxed)) {
-        let wait = (origin + FRAME_TIME * end).since(clock::now());
-        if wait > Duration::ZERO {
-            std::thread::sleep(wait);
-        }
-        for device in devices.iter().filter(|device| end.is_multiple_of(device.block)) {
-            device.send_block(end - device.block);
+    for tick in (1u32..).take_while(|_| !is_done.load(Ordering::Relaxed)) {
+        for (index, device) in devices.iter().enumerate() {
+            let first = tick.checked_sub(phase(devices, index) + device.block);
+            let Some(first) = first.filter(|first| first.is_multiple_of(device.block)) else {
+                continue;
+            };
+            let wait = (origin + FRAME_TIME * tick).since(clock::now());
+            if wait > Duration::ZERO {
+                std::thread::sleep(wait);
+            }
+            device.send_block(first);
         }
     }
 }

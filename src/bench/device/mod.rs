@@ -13,7 +13,7 @@ use plesio_nic::line::pattern::percentiles;
 use plesio_nic::namespace::Namespace;
 use plesio_nic::{clock, scheduling};
 use serde_json::{Value, json};
-use signal::{FRAME_TIME, Record};
+use signal::{Event, FRAME_TIME, Record};
 
 use super::{Bench, Finding, OBSERVER_PRIORITY};
 use crate::config::Config;
@@ -25,11 +25,11 @@ use crate::text;
 const BUSY_LOOPS: usize = 3;
 const WARM_UP: Duration = Duration::from_secs(2);
 /// Short, so that little of a pause goes unseen.
-const PROBE_PERIOD: Duration = Duration::from_micros(100);
+const PROBE_PERIOD: Duration = Duration::from_micros(250);
 /// What a driver, the daemons and the wire may add to a packet's time and half the buffer.
 const ALLOWANCE: Duration = Duration::from_micros(500);
-/// Each circuit in a round burdens the others, and the smallest packets have one to themselves.
-const LONGEST_SECOND_ROUND: Duration = Duration::from_secs(30);
+/// The smallest buffer is for a tuned host, and shows in little time whether this is one.
+const LONGEST_LAST_ROUND: Duration = Duration::from_secs(30);
 
 #[derive(Clone, Copy)]
 struct Case {
@@ -41,13 +41,18 @@ struct Case {
 }
 
 const SHALLOW: &str = "jitter-buffer = '2ms'";
-const FIRST_ROUND: [Case; 4] = [
-    Case { name: "tdmoe/default", is_tdmoe: true, frames: 8, settings: "" },
-    Case { name: "tdmoe/2ms", is_tdmoe: true, frames: 8, settings: SHALLOW },
-    Case { name: "stream/default", is_tdmoe: false, frames: 8, settings: "" },
-    Case { name: "stream/2ms", is_tdmoe: false, frames: 8, settings: SHALLOW },
+/// The circuits of a round run together.
+const ROUNDS: [[Case; 2]; 2] = [
+    [
+        Case { name: "tdmoe/default", is_tdmoe: true, frames: 8, settings: "" },
+        Case { name: "stream/default", is_tdmoe: false, frames: 8, settings: "" },
+    ],
+    [
+        Case { name: "tdmoe/2ms", is_tdmoe: true, frames: 8, settings: SHALLOW },
+        Case { name: "stream/2ms", is_tdmoe: false, frames: 8, settings: SHALLOW },
+    ],
 ];
-const SECOND_ROUND: [Case; 1] = [Case {
+const LAST_ROUND: [Case; 1] = [Case {
     name: "stream/1-frame",
     is_tdmoe: false,
     frames: 1,
@@ -112,8 +117,11 @@ fn carry(bench: &Bench, lab: &mut Lab, devices: &[Device], duration: Duration) -
     // The devices come before the daemons, as hardware would, and the probes before them.
     let priority = priority.map(|highest| highest.saturating_sub(1).max(1));
     let origin = clock::now() + Duration::from_millis(300);
-    let mut records: Vec<Record> =
-        devices.iter().map(|_| Record::new(origin, WARM_UP, duration)).collect();
+    // Each device is sent to by the other of its pair.
+    let record = |index: usize| {
+        Record::new(equipment::origin_of(devices, index ^ 1, origin), WARM_UP, duration)
+    };
+    let mut records: Vec<Record> = (0..devices.len()).map(record).collect();
     let mut pauses = Vec::new();
     let is_done = &AtomicBool::new(false);
     let shown = thread::scope(|scope| {
@@ -157,11 +165,12 @@ fn judge(
     let pseudowire = &config.pseudowires[index];
     let buffer = pseudowire.circuit.treatment.jitter_buffer;
     let directions = &round.records[2 * index..][..2];
-    let errors: Vec<_> =
-        directions.iter().map(|record| record.errors(buffer, &round.pauses)).collect();
-    let total = |count: fn(&signal::Errors) -> u32| errors.iter().map(count).sum::<u32>();
-    let errored = total(|errors| errors.errored_ms);
-    let unexplained = total(|errors| errors.unexplained_ms);
+    let events: Vec<Event> =
+        directions.iter().flat_map(|record| record.events(buffer, &round.pauses)).collect();
+    let mysteries = events.iter().filter(|event| !event.is_explained);
+    let errored: u32 = events.iter().map(|event| event.errored_ms).sum();
+    let lost: u32 = events.iter().map(|event| event.lost_ms).sum();
+    let unexplained: u32 = mysteries.clone().map(|event| event.errored_ms).sum();
     let slower =
         directions.iter().map(Record::delays).max_by_key(|delays| delays.value_at_quantile(0.5));
     let delays = slower.filter(|delays| !delays.is_empty()).context("no frame came through")?;
@@ -174,7 +183,7 @@ fn judge(
     Ok(Finding {
         jitter_buffer_us: Some(buffer.as_micros() as u64),
         note: Some(format!(
-            "{errored} ms errored, {unexplained} not explained by the host's pauses (longest {}); \
+            "{errored} ms errored, of which {lost} lost and {unexplained} not explained by the host's pauses (longest {}); \
              check says {:.2} ms and show {:.2}",
             text::duration(round.longest_pause),
             checked_us / 1e3,
@@ -189,7 +198,9 @@ fn judge(
             "check_delay_us": checked_us,
             "show_delay_us": shown_us,
             "errored_ms": errored,
-            "error_events": total(|errors| errors.events),
+            "lost_ms": lost,
+            "error_events": events.len(),
+            "unexplained_events": mysteries.take(20).collect::<Vec<_>>(),
             "unexplained_ms": unexplained,
             "longest_pause_us": micros(round.longest_pause),
         }),
@@ -224,7 +235,10 @@ fn run_round(bench: &Bench, cases: &[Case], duration: Duration) -> Result<Vec<Fi
 }
 
 pub(super) fn run(bench: &Bench) -> Result<Vec<Finding>> {
-    let mut findings = run_round(bench, &FIRST_ROUND, bench.duration)?;
-    findings.extend(run_round(bench, &SECOND_ROUND, bench.duration.min(LONGEST_SECOND_ROUND))?);
+    let mut findings = Vec::new();
+    for cases in &ROUNDS {
+        findings.extend(run_round(bench, cases, bench.duration)?);
+    }
+    findings.extend(run_round(bench, &LAST_ROUND, bench.duration.min(LONGEST_LAST_ROUND))?);
     Ok(findings)
 }

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use hdrhistogram::Histogram;
 use plesio_dataplane::{PerTimeslot, Time};
+use serde::Serialize;
 
 use crate::host::pauses::{Pause, paused_between};
 
@@ -44,12 +45,16 @@ pub(super) struct Record {
     last_number: Option<u32>,
 }
 
-#[derive(Debug, Default, PartialEq)]
-pub(super) struct Errors {
+/// Errored milliseconds that lie close together.
+#[derive(Debug, Serialize)]
+pub(super) struct Event {
+    at_ms: u32,
+    /// Those with a frame that is wrong, missing or late; and those with one of the first two.
     pub errored_ms: u32,
-    pub events: u32,
-    /// The errored milliseconds of the events that no pause of the host accounts for.
-    pub unexplained_ms: u32,
+    pub lost_ms: u32,
+    /// For how long some core was paused while they were on their way.
+    paused_us: u64,
+    pub is_explained: bool,
 }
 
 impl Record {
@@ -86,7 +91,7 @@ impl Record {
     }
 
     /// `pauses` are in the order of their starts.
-    pub(super) fn errors(&self, buffer: Duration, pauses: &[Pause]) -> Errors {
+    pub(super) fn events(&self, buffer: Duration, pauses: &[Pause]) -> Vec<Event> {
         let usual = Duration::from_nanos(self.delays().value_at_quantile(0.5));
         let is_lost = |index: &u32| {
             u32::from(self.milliseconds[*index as usize].frames) != FRAMES_PER_MILLISECOND
@@ -97,7 +102,7 @@ impl Record {
         };
         let all = 0..self.milliseconds.len() as u32;
         let errored: Vec<u32> = all.filter(|index| is_lost(index) || is_late(index)).collect();
-        let mut errors = Errors::default();
+        let mut events = Vec::new();
         for event in errored.chunk_by(|earlier, later| later - earlier < RECOVERY) {
             let first = event[0];
             let last = event[event.len() - 1];
@@ -107,14 +112,18 @@ impl Record {
                 paused_between(pauses, entered(first), entered(last + 1) + usual + DEVICE_SLACK);
             // A probe misses the start of a pause, and the daemons need some of the margin themselves.
             let margin = if event.iter().any(is_lost) { buffer / 2 } else { DEVICE_SLACK };
-            let length = Duration::from_millis((last - first).into());
+            let length = Duration::from_millis(event.len() as u64);
             let is_explained = paused >= margin / 2
                 && length <= 2 * paused + Duration::from_millis(RECOVERY.into());
-            errors.events += 1;
-            errors.errored_ms += event.len() as u32;
-            errors.unexplained_ms += if is_explained { 0 } else { event.len() as u32 };
+            events.push(Event {
+                at_ms: first,
+                errored_ms: event.len() as u32,
+                lost_ms: event.iter().filter(|index| is_lost(index)).count() as u32,
+                paused_us: paused.as_micros() as u64,
+                is_explained,
+            });
         }
-        errors
+        events
     }
 }
 
@@ -141,9 +150,15 @@ mod tests {
                 .iter()
                 .map(|&(start, end)| Pause { start: millis(start), end: millis(end) })
                 .collect();
-            let errors = record.errors(Duration::from_millis(8), &pauses);
-            assert_eq!((errors.events, errors.errored_ms), (2, 3));
-            errors.unexplained_ms
+            let events = record.events(Duration::from_millis(8), &pauses);
+            assert!(
+                events.iter().map(|event| (event.errored_ms, event.lost_ms)).eq([(2, 2), (1, 0)])
+            );
+            events
+                .iter()
+                .filter(|event| !event.is_explained)
+                .map(|event| event.errored_ms)
+                .sum::<u32>()
         };
         assert_eq!(unexplained(&[]), 3);
         assert_eq!(unexplained(&[(101, 106), (505, 506)]), 0);

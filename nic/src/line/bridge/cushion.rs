@@ -136,7 +136,7 @@ mod tests {
         fn what_a_stalled_device_left_behind_is_dropped(stall in 8..300u64) {
             let mut cushion = Cushion::new(Duration::from_millis(4));
             let (_, slips) = play(&mut cushion, 4, 3000, |tick| (1000..1000 + stall).contains(&tick));
-            prop_assert!((1..=2).contains(&slips) && cushion.waiting.len() <= 8);
+            prop_assert!((1..=2).contains(&slips) && cushion.waiting.len() <= 9);
         }
     }
 

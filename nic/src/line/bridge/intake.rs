@@ -10,15 +10,16 @@ use std::time::Duration;
 use plesio_dataplane::{Demand, Supply, Time};
 use rtrb::{Consumer, Producer, RingBuffer};
 
-use super::PATIENCE;
 use super::pacer::Pacer;
 use super::ring::{self, Inlet};
-use super::timing::{MOST_SMOOTHING, Timing, greatest_common_divisor};
+use super::timing::{BLOCK_TIME, MOST_SMOOTHING, Timing, greatest_common_divisor};
+use super::{PATIENCE, WRITERS_PATIENCE};
 
 /// Arrivals that can wait at once, beyond one for each 125 µs of the hold.
 const SPARE_ARRIVALS: usize = 1024;
 /// A backlog beyond this is dropped, for sending it at once would overrun the far end.
 const LONGEST_STEP: Duration = Duration::from_millis(3);
+const WARM_UP: Duration = Duration::from_millis(16);
 /// Each start moves the packets' phase earlier. Beyond this much, a silence moves it back.
 const MOST_DRIFT: Duration = Duration::from_millis(2);
 
@@ -27,6 +28,14 @@ const MOST_DRIFT: Duration = Duration::from_millis(2);
 struct Arrival {
     end: u64,
     time: Time,
+}
+
+#[derive(Clone, Copy)]
+struct WarmUp {
+    began: Time,
+    last: Time,
+    /// The least by which an arrival's time has exceeded its place in the stream, in nanoseconds.
+    least_lag: i64,
 }
 
 /// The device's end.
@@ -59,6 +68,9 @@ pub(super) struct Intake {
     arrivals: Consumer<Arrival>,
     pub pacer: Pacer,
     state: State,
+    warm_up: Option<WarmUp>,
+    /// When the first bits came, until they are sent.
+    signal_since: Option<Time>,
     /// Bytes taken from the ring, and bytes given to the engine.
     taken: u64,
     delivered: u64,
@@ -90,6 +102,8 @@ pub(super) fn intake(timing: Timing) -> (Feed, Intake) {
         arrivals,
         pacer: Pacer::new(timing.hold, timing.device_sends),
         state: State::Silent,
+        warm_up: None,
+        signal_since: None,
         taken: 0,
         delivered: 0,
         filler: 0,
@@ -133,7 +147,7 @@ impl Intake {
     pub(super) fn awaits_bits(&self, conditions: Conditions) -> bool {
         match self.state {
             State::Flowing => self.missing_since.is_some(),
-            _ => self.may_start(conditions),
+            _ => self.may_start(conditions) && self.signal_since.is_none(),
         }
     }
 
@@ -181,13 +195,11 @@ impl Intake {
     }
 
     fn look_for_start(&mut self, demand: Demand, now: Time) {
-        // Old bits of a live signal would stay with it as delay.
-        while self.timing.device_sends
-            && let Some(first) = self.arrival_of(1)
-            && now.since(first.time) > self.timing.hold + demand.patience
-            && self.skip((first.end - self.taken) as usize) > 0
-        {}
-        if self.fill() == 0 {
+        if self.signal_since.is_none() {
+            self.signal_since = self.find_signal(demand, now);
+        }
+        // Ones go on being sent while the first bits are held.
+        if self.signal_since.is_none_or(|since| since + self.timing.hold > demand.due) {
             return;
         }
         // The engine's count of frames runs on without a signal. If our multiframe is out of step
@@ -198,11 +210,55 @@ impl Intake {
         self.state = State::Starting;
     }
 
+    /// When the first bits that will be sent came, or could first be sent.
+    fn find_signal(&mut self, demand: Demand, now: Time) -> Option<Time> {
+        if !self.timing.device_sends {
+            return (self.fill() > 0).then_some(now);
+        }
+        // Old bits of a live signal would stay with it as delay.
+        while let Some(first) = self.arrival_of(1)
+            && now.since(first.time) > self.timing.hold + demand.patience
+            && self.skip((first.end - self.taken) as usize) > 0
+        {}
+        if self.timing.multiframe_len > 1 {
+            return self.warm_up(now);
+        }
+        (self.fill() > 0).then(|| self.arrival_of(1).map_or(now, |first| first.time))
+    }
+
+    /// Drops a span's first frames, and learns from them when its bursts come. The first arrival
+    /// alone is often a late one, and its lateness would stay as delay. Returns when the burst that
+    /// begins the signal should have come.
+    fn warm_up(&mut self, now: Time) -> Option<Time> {
+        while let Some(arrival) = self.arrival_of(1).filter(|_| self.fill() > 0) {
+            let lag = arrival.time.as_nanos() as i64
+                - self.timing.time_of(arrival.end as usize).as_nanos() as i64;
+            let fresh = WarmUp { began: arrival.time, last: arrival.time, least_lag: lag };
+            let is_recent = |warm_up: &WarmUp| now.since(warm_up.last) < PATIENCE;
+            let warm_up = self.warm_up.insert(self.warm_up.filter(is_recent).unwrap_or(fresh));
+            warm_up.least_lag = warm_up.least_lag.min(lag);
+            let elapsed = arrival.time.since(warm_up.began);
+            let begins_burst = arrival.time.since(warm_up.last) > BLOCK_TIME / 2;
+            if elapsed >= WARM_UP && (begins_burst || elapsed >= 2 * WARM_UP) {
+                // Whole blocks of lag are those of a burst, whose first block is the oldest.
+                let block = BLOCK_TIME.as_nanos() as i64;
+                let lateness = (lag - warm_up.least_lag + block / 8) % block - block / 8;
+                self.warm_up = None;
+                return Some(Time::from_nanos(
+                    arrival.time.as_nanos().saturating_add_signed(-lateness),
+                ));
+            }
+            warm_up.last = arrival.time;
+            self.skip((arrival.end - self.taken) as usize);
+        }
+        None
+    }
+
     /// Sets the clock by the first burst, on the guess that the next ones are as long.
     fn start(&mut self, demand: Demand, now: Time) -> Supply {
         let first = self.arrival_of(1);
         let burst = first.map_or(self.fill(), |first| (first.end - self.taken) as usize);
-        let came = first.filter(|_| self.timing.device_sends).map_or(now, |first| first.time);
+        let came = self.signal_since.take().unwrap_or(now);
         let at_hand = demand.len.min(burst);
         // Where packets end within bursts, some wait longer than the first for their last bits.
         let common = [burst, self.filler].into_iter().fold(demand.len, greatest_common_divisor);
@@ -231,7 +287,7 @@ impl Intake {
         } else if conditions.is_faulty {
             now
         } else {
-            missing_since + PATIENCE
+            missing_since + WRITERS_PATIENCE
         };
         if now < deadline {
             // The engine's timer keeps the packets' rhythm, and so is right when the bits come.
@@ -239,7 +295,7 @@ impl Intake {
             let passed = (now.since(demand.due).as_nanos() / interval.as_nanos()) as u32;
             return Supply::Later(deadline.min(demand.due + interval * (passed + 1)));
         }
-        self.give_up(needed, conditions);
+        self.give_up(needed, now.since(demand.due), conditions);
         Supply::Ready
     }
 
@@ -256,13 +312,16 @@ impl Intake {
         }
     }
 
-    fn give_up(&mut self, needed: usize, conditions: Conditions) {
+    fn give_up(&mut self, needed: usize, overdue: Duration, conditions: Conditions) {
         self.missing_since = None;
         self.underruns += u64::from(self.given_up == 0 && !conditions.is_faulty);
         if !self.timing.device_sends {
             // The writer's last bytes need not fill a packet.
             self.has_bits = self.fill() > 0;
-            return self.fall_silent();
+            self.fall_silent();
+            // A slow writer leaves the clock ever further behind, which is not made up in a burst.
+            self.pending_shift += overdue.saturating_sub(2 * WRITERS_PATIENCE).as_nanos() as i64;
+            return;
         }
         self.debt += needed;
         self.given_up += needed;

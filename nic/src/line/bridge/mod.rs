@@ -37,6 +37,9 @@ use crate::{Doorbell, Error, clock};
 /// silence after which a device is taken to have stopped.
 pub(super) const PATIENCE: Duration = Duration::from_millis(100);
 
+/// The same for a writer that we hold back. Whatever it sends after that is delayed for good.
+pub(super) const WRITERS_PATIENCE: Duration = Duration::from_millis(500);
+
 /// The worker's end.
 struct BridgedLine {
     intake: Intake,

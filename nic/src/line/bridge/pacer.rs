@@ -32,6 +32,8 @@ struct Phase {
     opened: Option<Time>,
     /// Windows that have closed since the start.
     windows: u32,
+    /// Those in a row in which all bits came late.
+    late_windows: u32,
     longest_this_second: Option<i64>,
     /// The longest wait of the first whole second.
     reference: Option<i64>,
@@ -40,7 +42,7 @@ struct Phase {
 pub(super) struct Pacer {
     /// The nanoseconds that the last bits of a burst should wait.
     hold: i64,
-    /// A writer that is held back has no rate of its own, and is never too early.
+    /// A writer that is held back has no rate or phase of its own to follow.
     device_sends: bool,
     phase: Phase,
     waits: Waits,
@@ -84,13 +86,16 @@ impl Pacer {
         self.phase.opened = Some(due);
         self.phase.windows = self.phase.windows.saturating_add(1);
         self.longest_wait = Some(Duration::from_nanos(waits.most.max(0) as u64));
+        if !self.device_sends {
+            return None;
+        }
         if let Some(step) = self.step_for(waits) {
             self.phase.longest_this_second = None;
             self.phase.reference = None;
             return Some(step);
         }
         let longest = self.phase.longest_this_second.max(Some(waits.most));
-        if self.phase.windows.is_multiple_of(WINDOWS_PER_SECOND) && self.device_sends {
+        if self.phase.windows.is_multiple_of(WINDOWS_PER_SECOND) {
             self.phase.longest_this_second = None;
             self.steer(longest?);
         } else {
@@ -99,13 +104,16 @@ impl Pacer {
         None
     }
 
-    fn step_for(&self, waits: Waits) -> Option<i64> {
+    fn step_for(&mut self, waits: Waits) -> Option<i64> {
         let is_new = self.phase.windows < WINDOWS_PER_SECOND / 2;
         let tolerance = if is_new { FIRST_TOLERANCE } else { TOLERANCE };
-        if self.device_sends && waits.least - self.hold > tolerance {
+        if waits.least - self.hold > tolerance {
             return Some(self.hold - waits.least);
         }
-        (self.hold - waits.most > TOLERANCE).then_some(self.hold - waits.most)
+        // One late window is a pause of the host. Late bits leave at once, so there is no hurry.
+        let is_late = self.hold - waits.most > TOLERANCE;
+        self.phase.late_windows = if is_late { self.phase.late_windows + 1 } else { 0 };
+        (self.phase.late_windows >= WINDOWS_PER_SECOND).then_some(self.hold - waits.most)
     }
 
     fn steer(&mut self, longest_wait: i64) {

@@ -32,9 +32,10 @@ pub(in crate::line) struct Span {
     /// Played frames that are not yet part of a block.
     frames: Vec<PerTimeslot>,
     is_aligned: bool,
-    /// The most frames that were left over from a batch: in this window, and in the last.
-    most_left: [usize; 2],
-    batches: u32,
+    /// How many batches of this window have left each number of frames over.
+    leftovers: [u32; BLOCK_FRAMES],
+    /// The most that batches of the last window often left.
+    usual_leftover: u32,
 }
 
 impl Span {
@@ -54,8 +55,8 @@ impl Span {
             bytes: Vec::new(),
             frames: Vec::new(),
             is_aligned: false,
-            most_left: [0; 2],
-            batches: 0,
+            leftovers: [0; BLOCK_FRAMES],
+            usual_leftover: 0,
         }
     }
 
@@ -99,22 +100,24 @@ impl Span {
         if may_slip {
             self.frames.drain(..self.frames.len() % BLOCK_FRAMES);
         }
-        self.note_leftover();
+        if self.is_aligned {
+            self.note_leftover();
+        }
         self.frames.len() >= BLOCK_FRAMES
     }
 
     fn note_leftover(&mut self) {
-        self.most_left[0] = self.most_left[0].max(self.frames.len() % BLOCK_FRAMES);
-        self.batches += 1;
-        if self.batches == WINDOW {
-            self.batches = 0;
-            self.most_left = [0, self.most_left[0]];
+        self.leftovers[self.frames.len() % BLOCK_FRAMES] += 1;
+        if self.leftovers.iter().sum::<u32>() == WINDOW {
+            let is_usual = |batches: &u32| *batches > WINDOW / 16;
+            self.usual_leftover = self.leftovers.iter().rposition(is_usual).unwrap_or(0) as u32;
+            self.leftovers = [0; BLOCK_FRAMES];
         }
     }
 
     /// How long played frames have lately waited for the rest of their block.
     pub(in crate::line) fn delay(&self) -> Duration {
-        BLOCK_TIME * self.most_left[1] as u32 / BLOCK_FRAMES as u32
+        BLOCK_TIME * self.usual_leftover / BLOCK_FRAMES as u32
     }
 
     /// The next of the blocks that have been gathered.

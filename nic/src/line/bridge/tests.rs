@@ -116,6 +116,18 @@ proptest! {
     }
 
     #[test]
+    fn a_spans_late_start_adds_no_delay(burst in 1..=4u64, lateness in prop::collection::vec(0..400u64, 40)) {
+        let mut rig = Rig::new(8, Duration::ZERO, true, 256);
+        let start = 1_010_000;
+        // Its blocks come one by one, a burst at a time. Only one of the first bursts is on time.
+        for block in 0..400 {
+            let late = lateness.get((block / burst) as usize).filter(|_| block / burst != 2).unwrap_or(&0);
+            rig.deliver(start + 1000 * (block - block % burst) + late, 8 * block..8 * (block + 1));
+        }
+        prop_assert!(rig.delays(start)[200..].iter().all(|delay| *delay == 0));
+    }
+
+    #[test]
     fn a_late_device_costs_only_the_bits_that_are_too_late(lateness in 1..90_000u64) {
         let mut rig = Rig::new(8, Duration::ZERO, true, 256);
         let start = 1_010_300;
@@ -123,10 +135,11 @@ proptest! {
         let late = |index: u64| if index >= 500 { lateness.saturating_sub(1000 * (index - 500)) } else { 0 };
         rig.deliver_bursts(start, 8, 0..1500, late);
         let frames: Vec<_> = rig.sent.iter().map(|sent| sent.frame).skip_while(Option::is_none).collect();
-        for (index, frame) in (0..).zip(&frames) {
+        let first = frames[0].unwrap() / 8;
+        for (index, frame) in (first..).zip(&frames) {
             prop_assert_eq!(*frame, (late(index) < 3500).then_some(8 * index));
         }
-        prop_assert_eq!((frames.len(), rig.delays(start).pop()), (1500, Some(0)));
+        prop_assert_eq!((first + frames.len() as u64, rig.delays(start).pop()), (1500, Some(0)));
         prop_assert_eq!(rig.intake.underruns, u64::from(lateness >= 3500));
     }
 
@@ -145,12 +158,12 @@ proptest! {
     }
 
     #[test]
-    fn a_writer_that_is_held_back_loses_nothing(pauses in prop::collection::vec(0..200_000u64, 1..10)) {
+    fn a_writer_that_is_held_back_loses_nothing(pauses in prop::collection::vec(0..900_000u64, 1..10)) {
         let mut rig = Rig::new(8, Duration::ZERO, false, 1);
         for (index, pause) in (0..).zip(&pauses) {
             rig.deliver(rig.now + 40_000 + pause, 320 * index..320 * (index + 1));
         }
-        rig.run(rig.now + 300_000);
+        rig.run(rig.now + 900_000);
         prop_assert!(rig.sent.iter().filter_map(|sent| sent.frame).eq((0..320 * pauses.len() as u64).step_by(8)));
     }
 }

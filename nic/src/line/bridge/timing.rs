@@ -75,7 +75,8 @@ impl Timing {
     }
 
     pub(super) fn time_of(self, bytes: usize) -> Duration {
-        Duration::from_nanos(8_000_000_000 * bytes as u64 / u64::from(self.line_type.bit_rate()))
+        let nanos = 8_000_000_000 * bytes as u128 / u128::from(self.line_type.bit_rate());
+        Duration::from_nanos(nanos as u64)
     }
 }
 
