@@ -2,7 +2,7 @@
 //!
 //! The times were measured on one machine, and are good to a factor of about two.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 
 use plesio_dataplane::{Framing, Payload};
 use plesio_nic::line::DeviceSetup;
@@ -69,9 +69,28 @@ pub(crate) fn memory(config: &Config) -> u64 {
     DAEMON_BYTES + workers * WORKER_BYTES + uplinks + circuits_memory(config)
 }
 
-pub(crate) fn circuits_memory(config: &Config) -> u64 {
+fn circuits_memory(config: &Config) -> u64 {
     let lines: u64 = config.lines.values().map(line_memory).sum();
     lines + config.pseudowires.values().map(pseudowire_memory).sum::<u64>()
+}
+
+/// The jitter buffers' bytes, by the size of their blocks.
+fn buffers_by_size(config: &Config) -> HashMap<usize, u64> {
+    let mut sizes = HashMap::new();
+    for PseudowireConfig { circuit, .. } in config.pseudowires.values() {
+        let size = circuit.service.payload_len().next_multiple_of(64);
+        *sizes.entry(size).or_default() += circuit.treatment.buffer_memory(&circuit.service) as u64;
+    }
+    sizes
+}
+
+/// The bytes that a reload adds. What it removes makes room first, but a worker keeps the blocks
+/// of a size for as long as any buffer uses that size.
+pub(crate) fn added_memory(old: &Config, new: &Config) -> u64 {
+    let new_sizes = buffers_by_size(new);
+    let spare = |(size, bytes): (usize, u64)| Some(bytes.saturating_sub(*new_sizes.get(&size)?));
+    let kept: u64 = buffers_by_size(old).into_iter().filter_map(spare).sum();
+    (circuits_memory(new) + kept).saturating_sub(circuits_memory(old))
 }
 
 /// The share of a core that a line takes, apart from its packets.

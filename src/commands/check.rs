@@ -19,7 +19,7 @@ const MIN_FRAME_LEN: usize = 60;
 const WIRE_OVERHEAD: usize = 24;
 
 /// A worker with more can't catch up after a pause, and may shed circuits.
-const HIGHEST_LOAD: f64 = 0.8;
+const HIGHEST_LOAD: f64 = 0.7;
 
 const HEADER: [&str; 8] =
     ["PSEUDOWIRE", "SERVICE", "PAYLOAD", "FRAME", "PACKETS/s", "Mbit/s", "BUFFER", "DELAY"];

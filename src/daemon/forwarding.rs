@@ -75,8 +75,9 @@ impl Daemon {
             ];
             in_labels.into_iter().flatten().for_each(|label| self.owners.set(label, entry.worker));
             let (id, forwarding) = (entry.id, forwarding.clone());
+            let begins = entry.reach.forwarding.route.is_none() && forwarding.route.is_some();
             self.workers.tell(entry.worker, move |worker, now| {
-                worker.engine.set_forwarding(id, &forwarding, now)
+                worker.set_forwarding(id, &forwarding, begins, now)
             });
         }
         entry.reach = Reach { forwarding, ..reach };

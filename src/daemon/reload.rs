@@ -83,7 +83,9 @@ impl Daemon {
         self.gmpls.prepare(&new)?;
         let rekeyed = self.prepare_ldp(&new)?;
         self.watch.discard_readings();
+        let hold = self.workers.hold();
         plan.pseudowires.removed.iter().for_each(|name| self.remove_pseudowire(name));
+        drop(hold);
         for name in &plan.lines.removed {
             let Some(LineEntry { id, worker, .. }) = self.lines.remove(name) else { continue };
             // The driver is closed here, before its successor opens the same device.
@@ -99,6 +101,8 @@ impl Daemon {
             .values()
             .flat_map(|new| new.static_in_labels())
             .for_each(|label| self.gmpls.signaller.labels.reserve(label));
+        self.workers.settle().await?;
+        let hold = self.workers.hold();
         let old = std::mem::replace(&mut self.config, new);
         self.add_lines(&plan.lines.added);
         self.configure_gmpls(&old.gmpls);
@@ -124,6 +128,7 @@ impl Daemon {
         self.routing.refresh(&self.config.uplinks);
         self.update_all();
         drop((old, wanted));
+        drop(hold);
         // A worker that frees a job meanwhile would wait for the allocator.
         self.workers.settle().await?;
         plesio_nic::scheduling::return_free_memory();
@@ -156,10 +161,7 @@ impl Daemon {
                 is_pseudowire_kept,
             ),
         };
-        // What is removed makes room before anything is added.
-        host::memory::ensure_room(
-            estimate::circuits_memory(new).saturating_sub(estimate::circuits_memory(old)),
-        )?;
+        host::memory::ensure_room(estimate::added_memory(old, new))?;
         for name in &plan.lines.added {
             drivers::probe_line(&new.lines[name]).with_context(|| format!("line {name}"))?;
         }

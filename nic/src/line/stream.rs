@@ -18,7 +18,7 @@ use crate::Error;
 
 const CHUNK_LEN: usize = 65_536;
 /// How often a missing end is looked for, and a full ring looked at.
-const RETRY: Duration = Duration::from_millis(25);
+const RETRY: Duration = Duration::from_millis(10);
 const NO_WRITER: &str = "nothing has the stream open for writing";
 
 #[derive(Clone, Debug, PartialEq)]
@@ -45,6 +45,8 @@ struct Stream {
     /// The silence that is a fault.
     patience: Duration,
     listener: Option<UnixListener>,
+    /// The client stays in the queue, where polling would find it again at once.
+    cannot_accept: bool,
     input: Option<File>,
     output: Option<File>,
     tried_at: Option<Instant>,
@@ -81,6 +83,7 @@ impl StreamOptions {
             options: self.clone(),
             patience: timing.hold + if self.is_device_paced { PATIENCE } else { WRITERS_PATIENCE },
             listener: None,
+            cannot_accept: false,
             input: None,
             output: None,
             tried_at: None,
@@ -124,7 +127,8 @@ fn is_transient(error: &io::Error) -> bool {
 impl Stream {
     fn turn(&mut self, link: &mut Link) {
         // A new client or writer is noticed at once: what it sent meanwhile would stay as delay.
-        let listener = self.listener.as_ref().filter(|_| self.input.is_none());
+        let listener =
+            self.listener.as_ref().filter(|_| self.input.is_none() && !self.cannot_accept);
         let input = self.input.as_ref().filter(|_| link.room() > 0);
         let reading = input.map(File::as_fd).or(listener.map(UnixListener::as_fd));
         let writing = self.output.as_ref().filter(|_| !self.unsent.is_empty());
@@ -140,7 +144,7 @@ impl Stream {
         if is_time || (has_news && self.input.is_none()) {
             self.open_missing_ends(link);
         }
-        if is_time || has_news {
+        if is_time || has_news || link.room() == 0 {
             self.receive(has_news, link);
         }
     }
@@ -158,7 +162,9 @@ impl Stream {
                 listener
             }
         };
-        match self.listener.insert(listener).accept() {
+        let accepted = self.listener.insert(listener).accept();
+        self.cannot_accept = accepted.as_ref().is_err_and(|error| !is_transient(error));
+        match accepted {
             Ok((client, _)) => client.set_nonblocking(true).map(|()| OwnedFd::from(client).into()),
             Err(error) if is_transient(&error) => Err(io::Error::other("no client is connected")),
             Err(error) => Err(error),
@@ -200,9 +206,12 @@ impl Stream {
 
     /// `has_news` says that polling the input has shown something.
     fn receive(&mut self, has_news: bool, link: &mut Link) {
-        let (room @ 1.., Some(input)) = (link.room().min(CHUNK_LEN), &mut self.input) else {
-            return;
+        let room = match link.room() {
+            // A device can't be held back, so what does not fit is read and dropped.
+            0 if self.options.is_device_paced => CHUNK_LEN,
+            room => room.min(CHUNK_LEN),
         };
+        let Some(input) = self.input.as_mut().filter(|_| room > 0) else { return };
         match input.read(&mut self.chunk[..room]) {
             Ok(0) => {
                 link.set_fault(Some(NO_WRITER));

@@ -11,6 +11,8 @@ use plesio_dataplane::Time;
 const WORK_PER_SLEEP: u32 = 8;
 /// The work beyond that share which it may do in one piece.
 const BURST: Duration = Duration::from_millis(2);
+/// A call that returns sooner has not slept at all.
+const SHORTEST_SLEEP: Duration = Duration::from_micros(5);
 const REST: Duration = Duration::from_micros(100);
 
 /// The account of one thread's work and sleep.
@@ -32,6 +34,9 @@ impl Rest {
 
     /// Notes a sleep of any kind.
     pub fn slept(&mut self, from: Time, until: Time) {
+        if until.since(from) < SHORTEST_SLEEP {
+            return;
+        }
         self.excess = self.excess_at(from).saturating_sub(WORK_PER_SLEEP * until.since(from));
         self.awake_since = until;
     }

@@ -20,6 +20,17 @@ pub(crate) const READS_PER_JOB: usize = 64;
 
 pub(crate) struct Workers(Vec<(Arc<Mailbox>, Option<JoinHandle<()>>)>);
 
+pub(crate) struct Hold(Vec<Arc<Mailbox>>);
+
+impl Drop for Hold {
+    fn drop(&mut self) {
+        for mailbox in &self.0 {
+            mailbox.is_held.store(false, Ordering::SeqCst);
+            mailbox.doorbell.ring();
+        }
+    }
+}
+
 impl Workers {
     /// `ports` has, for each worker, its share of every uplink.
     pub(crate) fn start(
@@ -36,6 +47,7 @@ impl Workers {
                 jobs: ArrayQueue::new(QUEUE_LEN),
                 doorbell: Arc::new(Doorbell::new()?),
                 is_stopping: AtomicBool::new(false),
+                is_held: AtomicBool::new(false),
                 sheddings: Default::default(),
                 shed: Default::default(),
             });
@@ -89,9 +101,23 @@ impl Workers {
                 return;
             }
             job = refused;
+            shared.is_held.store(false, Ordering::SeqCst);
+            shared.doorbell.ring();
             thread::sleep(JOB_TIME);
         }
-        shared.doorbell.ring();
+        if !shared.is_held.load(Ordering::Relaxed) {
+            shared.doorbell.ring();
+        }
+    }
+
+    /// Keeps the jobs that are given from running, until the result is dropped.
+    ///
+    /// Jobs allocate and free memory. If the control thread does much of that meanwhile, a worker
+    /// can need a lock that it has, and on a busy host then waits for as long as it is not run.
+    pub(crate) fn hold(&self) -> Hold {
+        let mailboxes: Vec<_> = self.0.iter().map(|(mailbox, _)| mailbox.clone()).collect();
+        mailboxes.iter().for_each(|mailbox| mailbox.is_held.store(true, Ordering::SeqCst));
+        Hold(mailboxes)
     }
 
     /// The job is queued at once, whenever the answer is awaited.
@@ -137,6 +163,7 @@ impl Workers {
         let mut shares = vec![Vec::new(); self.len()];
         items.enumerate().for_each(|(place, (worker, key))| shares[worker].push((place, key)));
         let mut answers = Vec::new();
+        let hold = self.hold();
         for (index, chunk) in shares.iter().enumerate().flat_map(|(index, share)| {
             share.chunks(READS_PER_JOB).map(move |chunk| (index, chunk.to_vec()))
         }) {
@@ -150,8 +177,13 @@ impl Workers {
             }));
         }
         let mut values: Vec<Option<T>> = shares.iter().flatten().map(|_| None).collect();
+        let mut chunks = Vec::with_capacity(answers.len());
+        drop(hold);
         for answer in answers {
-            answer.await?.0.into_iter().for_each(|(place, value)| values[place] = value);
+            chunks.push(answer.await?);
+        }
+        for (place, value) in chunks.into_iter().flat_map(|(values, _)| values) {
+            values[place] = value;
         }
         Ok(values)
     }

@@ -32,6 +32,12 @@ impl Seniority {
         self.shed.len()
     }
 
+    /// Zero, unless it runs.
+    pub(super) fn cost_of(&self, circuit: Circuit) -> f64 {
+        let running = self.ranks.get(&circuit).and_then(|rank| self.running.get(rank));
+        running.map_or(0.0, |(_, cost)| f64::from(*cost))
+    }
+
     /// Returns whether it may run, which it may not while older ones wait.
     pub(super) fn add(&mut self, circuit: Circuit, cost: f32) -> bool {
         let may_run = self.shed.is_empty();

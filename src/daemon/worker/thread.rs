@@ -9,14 +9,14 @@ use std::time::Duration;
 use crossbeam_queue::ArrayQueue;
 use hdrhistogram::Histogram;
 use plesio_dataplane::{
-    Engine, Line, LineId, LineSetup, Percentiles, PseudowireId, PseudowireSetup, Time,
+    Engine, Forwarding, Line, LineId, LineSetup, Percentiles, PseudowireId, PseudowireSetup, Time,
 };
 use plesio_nic::line::pattern::percentiles;
 use plesio_nic::scheduling::Rest;
 use plesio_nic::{Doorbell, clock};
 use serde::Serialize;
 
-use super::overload::{Overload, Verdict};
+use super::overload::{Overload, Verdict, Work};
 use super::seniority::{Circuit, Seniority};
 use super::sleeper::Sleeper;
 
@@ -24,6 +24,7 @@ use super::sleeper::Sleeper;
 pub(super) const JOB_TIME: Duration = Duration::from_micros(100);
 /// A worker that is this far behind is overloaded, or was kept from running.
 const OVERLOAD: Duration = Duration::from_millis(20);
+const TIME_TO_WAKE: Duration = Duration::from_micros(100);
 const LOAD_WINDOW: Duration = Duration::from_secs(1);
 /// How often a worker with nothing due looks whether it can take circuits back.
 const REVIEW_INTERVAL: Duration = Duration::from_millis(100);
@@ -35,9 +36,17 @@ pub(super) struct Mailbox {
     pub jobs: ArrayQueue<Job>,
     pub doorbell: Arc<Doorbell>,
     pub is_stopping: AtomicBool,
+    /// The jobs are to wait; see [`Workers::hold`](super::Workers::hold).
+    pub is_held: AtomicBool,
     /// How often it has shed circuits, and how many are shed now.
     pub sheddings: AtomicU64,
     pub shed: AtomicUsize,
+}
+
+impl Mailbox {
+    fn has_jobs(&self) -> bool {
+        !self.is_held.load(Ordering::SeqCst) && !self.jobs.is_empty()
+    }
 }
 
 /// How a worker waits.
@@ -134,7 +143,7 @@ impl Worker {
 
     /// Returns the driver, for closing it may block.
     pub(crate) fn remove_line(&mut self, id: LineId) -> Option<Box<dyn Line>> {
-        self.seniority.remove(Circuit::Line(id));
+        self.discharge(Circuit::Line(id));
         self.overload.relieve(clock::now());
         self.engine.remove_line(id)
     }
@@ -144,7 +153,7 @@ impl Worker {
         self.between_turns(|engine| engine.make_room_for(&setup));
         let lines = setup.lines.clone();
         self.engine.add_pseudowire(id, setup, clock::now()).expect("the config was checked");
-        lines.iter().for_each(|line| self.seniority.remove(Circuit::Line(*line)));
+        lines.iter().for_each(|line| self.discharge(Circuit::Line(*line)));
         if self.enlist(Circuit::Pseudowire(id), cost) {
             lines.iter().for_each(|line| self.engine.restore_line(*line, clock::now()));
         }
@@ -153,7 +162,7 @@ impl Worker {
     /// Each of its lines comes with its cost, in case it is left without a pseudowire.
     pub(crate) fn remove_pseudowire(&mut self, id: PseudowireId, lines: &[(LineId, f32)]) {
         self.engine.retire_pseudowire(id);
-        self.seniority.remove(Circuit::Pseudowire(id));
+        self.discharge(Circuit::Pseudowire(id));
         self.overload.relieve(clock::now());
         for &(line, cost) in lines {
             if !self.engine.has_pseudowire_on(line) && self.enlist(Circuit::Line(line), cost) {
@@ -161,6 +170,20 @@ impl Worker {
             }
         }
         self.between_turns(Engine::return_room);
+    }
+
+    /// `begins` says that it has had no route until now, and so has cost little.
+    pub(crate) fn set_forwarding(
+        &mut self,
+        id: PseudowireId,
+        forwarding: &Forwarding,
+        begins: bool,
+        now: Time,
+    ) {
+        self.engine.set_forwarding(id, forwarding, now);
+        if begins {
+            self.overload.note_start(self.seniority.cost_of(Circuit::Pseudowire(id)));
+        }
     }
 
     /// Repeats `step` until it returns false, and keeps the circuits on time meanwhile.
@@ -175,10 +198,16 @@ impl Worker {
     /// Returns whether the newcomer runs.
     fn enlist(&mut self, circuit: Circuit, cost: f32) -> bool {
         let may_run = self.seniority.add(circuit, cost);
+        self.overload.note_start(self.seniority.cost_of(circuit));
         if !may_run {
             self.shed(circuit, clock::now());
         }
         may_run
+    }
+
+    fn discharge(&mut self, circuit: Circuit) {
+        self.overload.note_stop(self.seniority.cost_of(circuit));
+        self.seniority.remove(circuit);
     }
 
     fn shed(&mut self, circuit: Circuit, now: Time) {
@@ -189,7 +218,7 @@ impl Worker {
     }
 
     fn restore(&mut self, circuit: Circuit, now: Time) {
-        self.overload.note_growth(now);
+        self.overload.note_restored(self.seniority.cost_of(circuit), now);
         match circuit {
             Circuit::Line(id) => self.engine.restore_line(id, now),
             Circuit::Pseudowire(id) => self.engine.restore_pseudowire(id, now),
@@ -220,18 +249,20 @@ impl Worker {
 
     /// Sheds circuits, or takes them back.
     fn fit_load(&mut self, lateness: Duration, now: Time) {
-        let buffer = self.engine.smallest_buffer().unwrap_or(OVERLOAD);
         let cost = self.seniority.running_cost();
-        match self.overload.observe(now, lateness, buffer) {
-            Some(Verdict::Keep(share)) => {
+        let has_shed = self.seniority.shed_count() > 0;
+        let smallest_buffer = self.engine.smallest_buffer().unwrap_or(OVERLOAD);
+        match self.overload.observe(now, lateness, Work { cost, has_shed, smallest_buffer }) {
+            Some(Verdict::Keep(kept)) => {
                 self.restoring_to = None;
-                while let Some(circuit) = self.seniority.shed_down_to(share * cost) {
+                while let Some(circuit) = self.seniority.shed_down_to(kept) {
                     self.shed(circuit, now);
                 }
+                self.overload.note_stop(cost - self.seniority.running_cost());
                 self.sheddings += u64::from(self.seniority.running_cost() < cost);
             }
-            Some(Verdict::Grow { share, has_room }) => {
-                self.restoring_to = Some((1.0 + share) * cost);
+            Some(Verdict::Grow { cost, has_room }) => {
+                self.restoring_to = Some(cost);
                 // The estimates say little about how one circuit compares with a few small ones.
                 if has_room && let Some(circuit) = self.seniority.restore_up_to(f64::INFINITY) {
                     self.restore(circuit, now);
@@ -256,6 +287,7 @@ impl Worker {
     fn run_jobs(&mut self, mailbox: &Mailbox, mut now: Time) -> Time {
         let start = now;
         while now.since(start) < JOB_TIME
+            && mailbox.has_jobs()
             && let Some(job) = mailbox.jobs.pop()
         {
             job(self, now);
@@ -282,7 +314,7 @@ impl Worker {
             self.turn(now);
             mailbox.sheddings.store(self.sheddings, Ordering::Relaxed);
             mailbox.shed.store(self.seniority.shed_count(), Ordering::Relaxed);
-            let has_caught_up = self.due.is_none_or(|due| due > now) && mailbox.jobs.is_empty();
+            let has_caught_up = self.due.is_none_or(|due| due > now) && !mailbox.has_jobs();
             let turned_at = std::mem::replace(&mut now, clock::now());
             if habits.is_busy && was_idle {
                 self.overload.idled(now.since(turned_at));
@@ -297,7 +329,9 @@ impl Worker {
         let review = (self.seniority.shed_count() > 0).then(|| now + REVIEW_INTERVAL);
         let woken = sleeper.wait(self.due.or(review), now);
         self.asleep += woken.since(now);
-        self.overload.idled(woken.since(now));
+        // Waiting for a core, well after something is due, is no sign of room.
+        let idle_until = self.due.map_or(woken, |due| woken.min(due + TIME_TO_WAKE));
+        self.overload.idled(idle_until.since(now));
         if let Some(rest) = &mut self.rest {
             rest.slept(now, woken);
         }

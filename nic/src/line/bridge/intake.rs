@@ -19,6 +19,8 @@ use super::{PATIENCE, WRITERS_PATIENCE};
 const SPARE_ARRIVALS: usize = 1024;
 /// A backlog beyond this is dropped, for sending it at once would overrun the far end.
 const LONGEST_STEP: Duration = Duration::from_millis(3);
+/// A device that is too late this often in a second has moved, so that each burst begins too late.
+const MOST_LAPSES: u32 = 50;
 const WARM_UP: Duration = Duration::from_millis(16);
 /// Each start moves the packets' phase earlier. Beyond this much, a silence moves it back.
 const MOST_DRIFT: Duration = Duration::from_millis(2);
@@ -80,6 +82,10 @@ pub(super) struct Intake {
     debt: usize,
     /// Bytes that ones have stood in for, since the last that came in time.
     given_up: usize,
+    /// Times that the device has come too late, and since when they are counted.
+    lapses: (u32, Time),
+    /// The latest time for which the engine has asked.
+    last_due: Time,
     /// Whether the next read takes from the ring.
     has_bits: bool,
     /// When the bits that are due were first found missing.
@@ -109,6 +115,8 @@ pub(super) fn intake(timing: Timing) -> (Feed, Intake) {
         filler: 0,
         debt: 0,
         given_up: 0,
+        lapses: (0, Time::ZERO),
+        last_due: Time::ZERO,
         has_bits: false,
         missing_since: None,
         pending_shift: 0,
@@ -160,6 +168,13 @@ impl Intake {
         self.has_bits = false;
         if self.pending_shift != 0 {
             return Supply::Shift(std::mem::take(&mut self.pending_shift));
+        }
+        let skipped = demand.due.since(std::mem::replace(&mut self.last_due, demand.due));
+        let was_passed_by = skipped > self.timing.time_of(demand.len) + PATIENCE;
+        if self.state == State::Flowing && self.timing.device_sends && was_passed_by {
+            // The line has been shed, and the ring has filled with old bits.
+            self.skip(self.fill());
+            self.fall_silent();
         }
         if self.state == State::Silent && self.may_start(conditions) {
             self.look_for_start(demand, now);
@@ -295,7 +310,7 @@ impl Intake {
             let passed = (now.since(demand.due).as_nanos() / interval.as_nanos()) as u32;
             return Supply::Later(deadline.min(demand.due + interval * (passed + 1)));
         }
-        self.give_up(needed, now.since(demand.due), conditions);
+        self.give_up(needed, demand.due, now, conditions);
         Supply::Ready
     }
 
@@ -312,7 +327,7 @@ impl Intake {
         }
     }
 
-    fn give_up(&mut self, needed: usize, overdue: Duration, conditions: Conditions) {
+    fn give_up(&mut self, needed: usize, due: Time, now: Time, conditions: Conditions) {
         self.missing_since = None;
         self.underruns += u64::from(self.given_up == 0 && !conditions.is_faulty);
         if !self.timing.device_sends {
@@ -320,12 +335,17 @@ impl Intake {
             self.has_bits = self.fill() > 0;
             self.fall_silent();
             // A slow writer leaves the clock ever further behind, which is not made up in a burst.
-            self.pending_shift += overdue.saturating_sub(2 * WRITERS_PATIENCE).as_nanos() as i64;
+            self.pending_shift +=
+                now.since(due).saturating_sub(2 * WRITERS_PATIENCE).as_nanos() as i64;
             return;
         }
+        if now.since(self.lapses.1) > Duration::from_secs(1) {
+            self.lapses = (0, now);
+        }
+        self.lapses.0 += u32::from(self.given_up == 0);
         self.debt += needed;
         self.given_up += needed;
-        if self.timing.time_of(self.given_up) > PATIENCE {
+        if self.timing.time_of(self.given_up) > PATIENCE || self.lapses.0 >= MOST_LAPSES {
             self.fall_silent();
         }
     }
@@ -334,6 +354,7 @@ impl Intake {
         self.state = State::Silent;
         self.debt = 0;
         self.given_up = 0;
+        self.lapses.0 = 0;
         self.pacer.hold_over();
         if self.drift.unsigned_abs() > MOST_DRIFT.as_nanos() as u64 {
             self.pending_shift = -std::mem::take(&mut self.drift);

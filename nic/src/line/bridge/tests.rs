@@ -158,6 +158,28 @@ proptest! {
     }
 
     #[test]
+    fn a_bursty_device_that_loses_some_time_is_found_again(lost in 3600..8000u64) {
+        let mut rig = Rig::new(8, Duration::ZERO, true, 1);
+        rig.deliver_bursts(1_010_000, 64, 0..100, |_| 0);
+        rig.deliver_bursts(1_010_000 + lost, 64, 100..400, |_| 0);
+        prop_assert!(rig.sent.iter().rev().take(1000).all(|sent| sent.frame.is_some()));
+    }
+
+    #[test]
+    fn a_line_that_was_shed_sends_no_old_bits(rested in 200..2000u64) {
+        let mut rig = Rig::new(8, Duration::ZERO, true, 256);
+        rig.deliver_bursts(1_010_000, 8, 0..100, |_| 0);
+        for block in 100..100 + rested {
+            rig.feed.put(&[0; 256], Time::from_nanos(1_010_000_000 + 1_000_000 * block));
+        }
+        rig.now += 1000 * rested;
+        rig.due += 1000 * rested as i64;
+        rig.sent.clear();
+        rig.deliver_bursts(1_010_000, 8, 100 + rested..300 + rested, |_| 0);
+        prop_assert!(rig.delays(1_010_000).len() > 150 && rig.delays(1_010_000).iter().all(|delay| *delay == 0));
+    }
+
+    #[test]
     fn a_writer_that_is_held_back_loses_nothing(pauses in prop::collection::vec(0..900_000u64, 1..10)) {
         let mut rig = Rig::new(8, Duration::ZERO, false, 1);
         for (index, pause) in (0..).zip(&pauses) {

@@ -18,6 +18,9 @@ use crate::line::bridge::{Cushion, Link, PATIENCE, Span};
 /// Events tell only of the first alarm and the last.
 const ALARM_INTERVAL: Duration = Duration::from_millis(10);
 
+/// Beyond this many blocks the worker is not late, but has stopped playing this line.
+const MOST_MISSED: i64 = 200;
+
 pub(super) struct Pump<'a> {
     card: &'a Card,
     cushion: Cushion,
@@ -132,6 +135,7 @@ impl<'a> Pump<'a> {
         self.next_channel = (channel + 1) % self.card.channels.len();
         if self.next_channel == 0 {
             self.in_card -= (self.card.block / BLOCK_FRAMES) as i64;
+            self.has_lost_count |= self.in_card < -MOST_MISSED;
             span.framer.set_remote_alarm(self.alarms & ALARM_YELLOW != 0);
             span.receive(&mut self.frames, self.alarms & ALARM_BLUE != 0, link);
         }

@@ -194,21 +194,23 @@ impl<'a> Session<'a> {
                 frames: played.frames,
             };
             self.counter = self.counter.wrapping_add(1);
-            let body = match self.member.as_ref().zip(self.options.spans) {
-                Some((member, spans)) => match member.contribute(chunk, spans, self.group_depth) {
-                    Some(chunks) => Chunk::emit_all(&chunks, self.skips_first),
-                    None => continue,
-                },
-                None => chunk.emit(self.options.subaddress),
+            let Some((member, spans)) = self.member.as_ref().zip(self.options.spans) else {
+                self.send_frame(&chunk.emit(self.options.subaddress), link)?;
+                continue;
             };
-            match self.socket.send_vectored(&[IoSlice::new(&self.header), IoSlice::new(&body)]) {
-                Err(error)
-                    if matches!(error.raw_os_error(), Some(libc::EAGAIN | libc::ENOBUFS)) =>
-                {
-                    link.count(1, 0)
-                }
-                outcome => _ = outcome?,
+            for chunks in member.contribute(chunk, spans, self.group_depth) {
+                self.send_frame(&Chunk::emit_all(&chunks, self.skips_first), link)?;
             }
+        }
+        Ok(())
+    }
+
+    fn send_frame(&self, body: &[u8], link: &Link) -> io::Result<()> {
+        match self.socket.send_vectored(&[IoSlice::new(&self.header), IoSlice::new(body)]) {
+            Err(error) if matches!(error.raw_os_error(), Some(libc::EAGAIN | libc::ENOBUFS)) => {
+                link.count(1, 0)
+            }
+            outcome => _ = outcome?,
         }
         Ok(())
     }
