@@ -1,6 +1,6 @@
 //! What a config will take of memory and of its workers' time.
 //!
-//! The times were measured on one machine, and are good to a factor of about two.
+//! The times are rough. They rank circuits and warn of an overload; a worker goes by its real load.
 
 use std::collections::{HashMap, HashSet};
 
