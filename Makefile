@@ -3,10 +3,10 @@
 FEATURES := --all-features
 SUDO := $(shell [ "$$(id -u)" = 0 ] || echo sudo)
 BUILD_PACKAGES := build-essential clang libclang-dev libelf-dev zlib1g-dev libpcap-dev m4 pkg-config libdpdk-dev iproute2
-TEST_PACKAGES := tshark frr nftables iputils-ping espeak-ng sox libspandsp-dev dpdk-dev dahdi-source prometheus tmux man-db systemd
-DAHDI_PACKAGES := dahdi-source linux-headers-amd64 qemu-system-x86 busybox-static cpio
+TEST_PACKAGES := tshark frr nftables iputils-ping espeak-ng sox libspandsp-dev dpdk-dev dahdi-source prometheus tmux man-db systemd acl ethtool
+GUEST_PACKAGES := linux-headers-amd64 qemu-system-x86 busybox-static cpio
 
-.PHONY: build demo test test-dahdi soak deb bench deps test-deps
+.PHONY: build demo test test-dahdi test-cards soak deb bench deps test-deps
 
 build: deps
 	cargo build --release $(FEATURES)
@@ -18,9 +18,14 @@ test: test-deps
 	cargo test --workspace $(FEATURES)
 
 test-dahdi: deps
-	@SUDO="$(SUDO)" packaging/install-packages $(DAHDI_PACKAGES)
+	@SUDO="$(SUDO)" packaging/install-packages $(GUEST_PACKAGES) dahdi-source
 	cargo test --workspace $(FEATURES) --no-run
 	tests/dahdi/run target/debug/plesio target/dahdi
+
+test-cards: deps
+	@SUDO="$(SUDO)" packaging/install-packages $(GUEST_PACKAGES) ethtool
+	cargo test --workspace $(FEATURES) --no-run
+	$(SUDO) tests/cards/run target/debug/plesio target/cards
 
 soak: test-deps
 	PLESIO_SOAK_SECONDS=600 cargo test $(FEATURES) --test plesio soak -- --nocapture

@@ -53,7 +53,10 @@ fn pseudowire_memory(pseudowire: &PseudowireConfig) -> u64 {
 fn uplink_memory(uplink: &UplinkConfig, workers: u64) -> u64 {
     let frame_len = (uplink.mtu as u64 + 274).next_power_of_two().max(2048);
     let driver = match &uplink.driver {
-        UplinkDriver::AfXdp { ring_size } => 2 * u64::from(*ring_size) * frame_len,
+        // The port's queues are not known here. Each worker's has frames to send and to receive.
+        UplinkDriver::AfXdp { ring_size, .. } => {
+            workers * 2 * u64::from(ring_size.unwrap_or(4096)) * frame_len
+        }
         // DPDK has its packets in huge pages, which are set aside already.
         UplinkDriver::Dpdk(_) => 64 * MIB,
         UplinkDriver::AfPacket | UplinkDriver::Udp { .. } => workers * 128 * frame_len,

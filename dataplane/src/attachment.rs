@@ -57,7 +57,9 @@ impl Attachment {
     #[cold]
     fn lose_signal(&mut self, bits: &mut [u8]) {
         bits.fill(0xFF);
-        (self.alarm, self.bits_of_ones) = (Some(Alarm::Los), 0);
+        let is_ais = !self.is_cut && self.driver.receives_ais();
+        self.alarm = Some(if is_ais { Alarm::Ais } else { Alarm::Los });
+        self.bits_of_ones = 0;
     }
 
     /// Also returns false on AIS. A T3's AIS is framed, and crosses as data.

@@ -4,7 +4,7 @@ use std::any::Any;
 use std::task::Waker;
 use std::time::Duration;
 
-use crate::{DriverStatus, Time, Timeslots, UplinkStatus};
+use crate::{DriverStatus, Mac, Time, Timeslots, UplinkStatus};
 
 /// The read that the engine would like to make next of a device.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -63,6 +63,16 @@ pub trait Line: Any + Send {
     /// that sends whole blocks may drop some of that, so that its blocks end where our writes do.
     fn playout_began(&mut self) {}
 
+    /// Whether a read without a signal is due to AIS. Some devices deliver no bits during it.
+    fn receives_ais(&self) -> bool {
+        false
+    }
+
+    /// How often a device has lost, repeated or run out of the bits that it was played.
+    fn output_faults(&self) -> u64 {
+        0
+    }
+
     /// How fast the customer's signal runs against the host's clock.
     fn offset_ppm(&self) -> f64 {
         0.0
@@ -102,6 +112,10 @@ pub trait Uplink: Any + Send {
     /// Hands over a bounded number of packets, in one burst or several, each packet from its label
     /// stack on. Returns true if more may be waiting.
     fn receive(&mut self, deliver: &mut dyn FnMut(&[&[u8]])) -> bool;
+
+    /// The port's address has changed. Frames for the `former` one are accepted too, so that
+    /// none is lost while the neighbours learn of it.
+    fn set_address(&mut self, _address: Mac, _former: Option<Mac>) {}
 
     /// The engine adds `rx`, `tx` and `stray`.
     fn status(&self) -> UplinkStatus {

@@ -83,6 +83,9 @@ pub enum RdiAction {
     Idle,
 }
 
+/// By default, the shortest gap that puts a structured service in the packet-loss state.
+const LEAST_OUTAGE: Duration = Duration::from_millis(10);
+
 /// The choices that each end makes alone.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -108,9 +111,13 @@ impl Treatment {
         let is_e1 = line_type == LineType::E1;
         let is_speech =
             matches!(service.payload(), Payload::Aal2 { activity: Activity::Voice, .. });
+        // A structured service may answer loss with AIS, which costs the customer its framing. Ten
+        // single cells are under 2 ms, and idle code bridges such a gap with less harm.
+        let least_gap = if service.bundles().is_empty() { Duration::ZERO } else { LEAST_OUTAGE };
+        let packets_in_gap = least_gap.div_duration_f64(service.packet_time()).ceil() as u16;
         Treatment {
             jitter_buffer: Duration::from_millis(8).clamp(*sizes.start(), *sizes.end()),
-            enter_loss: 10,
+            enter_loss: packets_in_gap.max(10),
             leave_loss: 4,
             // Between words the listener should get silence, and in A-law all ones is not that.
             idle_code: if is_speech && is_e1 { 0xD5 } else { 0xFF },

@@ -3,6 +3,7 @@
 use serde::Serialize;
 
 use crate::Timeslots;
+use crate::playout::Damage;
 
 /// A pseudowire's packet counts.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
@@ -93,11 +94,16 @@ pub struct PseudowireStatus {
     pub fill: Option<BufferFill>,
     /// How much later packets came than the least delayed of the half second before.
     pub delay_variation: Option<Percentiles>,
-    /// How much faster the far end's line runs than ours plays.
+    /// How much faster the far end's line runs than ours plays, over the last 16 s.
     pub drift_ppm: Option<f64>,
     pub protection: Option<ProtectionStatus>,
     /// It is stopped, to relieve an overloaded engine.
     pub shed: bool,
+    /// Packets of the last second were malformed or stray.
+    #[serde(skip)]
+    pub is_refusing: bool,
+    #[serde(skip)]
+    pub(crate) damage: Damage,
 }
 
 /// A fault in the signal from the customer.
@@ -208,6 +214,9 @@ pub struct LineStatus {
     pub counters: FramingCounters,
     /// It is neither read nor played, to relieve an overloaded engine.
     pub shed: bool,
+    /// CRC-4 is expected, and the customer's frames come without it.
+    #[serde(skip)]
+    pub lacks_crc4: bool,
     #[serde(flatten)]
     pub driver: DriverStatus,
 }

@@ -12,7 +12,7 @@ mod e1d;
 mod html;
 #[path = "../../src/text.rs"]
 mod text;
-#[path = "../../src/sim/trace.rs"]
+#[path = "../../src/sim/trace/mod.rs"]
 mod trace;
 
 use std::io::Write;

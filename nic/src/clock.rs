@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::os::fd::AsFd;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use plesio_dataplane::{CommonClock, Time};
 use rustix::time::{ClockId, DynamicClockId, Timespec, clock_gettime, clock_gettime_dynamic};
@@ -21,6 +21,7 @@ pub fn now() -> Time {
 
 /// The clock that both ends of a differential pseudowire share: CLOCK_TAI, or a PTP clock.
 pub struct Reference {
+    path: Option<PathBuf>,
     device: Option<File>,
     last: Option<(Time, u64)>,
     ppm: f64,
@@ -33,7 +34,12 @@ impl Reference {
                 Error::io(format_args!("open the clock {}", path.display()), cause)
             })
         };
-        let reference = Reference { device: device.map(open).transpose()?, last: None, ppm: 0.0 };
+        let reference = Reference {
+            path: device.map(Path::to_owned),
+            device: device.map(open).transpose()?,
+            last: None,
+            ppm: 0.0,
+        };
         reference.read().map_err(|cause| {
             Error::io("read the common clock, which must be a /dev/ptp device", cause)
         })?;
@@ -53,6 +59,10 @@ impl Reference {
 
     /// Call it about once a second.
     pub fn sample(&mut self) -> Option<CommonClock> {
+        // A card whose driver is reloaded gets a new clock under the same name.
+        if self.read().is_err() {
+            self.device = Some(File::open(self.path.as_ref()?).ok()?);
+        }
         // The quickest of a few readings was not interrupted.
         let (_, host, common) = (0..5).filter_map(|_| self.read().ok()).min()?;
         if let Some((last_host, last_common)) = self.last.replace((host, common)) {

@@ -8,6 +8,7 @@ use std::os::fd::AsRawFd;
 const GET_COALESCING: u32 = 0x0E;
 const GET_PAUSE: u32 = 0x12;
 const GET_FLAGS: u32 = 0x25;
+const SET_FLAGS: u32 = 0x26;
 const GET_GRO: u32 = 0x2B;
 const GET_CHANNELS: u32 = 0x3C;
 const STRIPS_VLAN: u32 = 1 << 8;
@@ -24,9 +25,14 @@ pub struct Coalescing {
 
 /// Each answer is a few words, of which the first is the command.
 fn ask(interface: &str, command: u32) -> Option<[u32; WORDS]> {
+    exchange(interface, command, 0)
+}
+
+fn exchange(interface: &str, command: u32, value: u32) -> Option<[u32; WORDS]> {
     let socket = UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0)).ok()?;
     let mut words = [0; WORDS];
     words[0] = command;
+    words[1] = value;
     let mut request = crate::netlink::interface_request(
         interface,
         libc::__c_anonymous_ifr_ifru { ifru_data: words.as_mut_ptr().cast() },
@@ -55,6 +61,13 @@ pub fn obeys_pause_frames(interface: &str) -> Option<bool> {
 
 pub fn strips_vlan_tags(interface: &str) -> Option<bool> {
     Some(ask(interface, GET_FLAGS)?[1] & STRIPS_VLAN != 0)
+}
+
+/// Does what `ethtool -K INTERFACE rxvlan off` does. Not every card can.
+pub fn keep_vlan_tags(interface: &str) {
+    if let Some([_, flags, ..]) = ask(interface, GET_FLAGS).filter(|it| it[1] & STRIPS_VLAN != 0) {
+        exchange(interface, SET_FLAGS, flags & !STRIPS_VLAN);
+    }
 }
 
 pub fn has_gro(interface: &str) -> Option<bool> {

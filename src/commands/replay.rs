@@ -144,7 +144,7 @@ impl Replay {
                 *slot = Some(pseudowire.route(
                     path,
                     (index, NextHop::Ethernet(header)),
-                    None,
+                    &[],
                     out_label,
                 ));
             }
@@ -165,6 +165,7 @@ impl Replay {
                 config,
                 reach,
                 &engine.pseudowire_status(PseudowireId(id), now)?,
+                engine.stray_label(now),
             ))
         });
         let lines = config.lines.iter().zip(0..).filter_map(|((name, config), id)| {

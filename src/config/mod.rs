@@ -25,14 +25,14 @@ use indexmap::IndexMap;
 pub(crate) use ldp::LdpConfig;
 pub(crate) use line::{LineConfig, LineDriver};
 use plesio_dataplane::Thresholds;
-pub(crate) use pseudowire::{Labelling, PathConfig, PseudowireConfig};
+pub(crate) use pseudowire::{LABEL_LEN, Labelling, PathConfig, PseudowireConfig};
 pub(crate) use section::suggest;
 use section::{Section, Source};
 pub(crate) use uplink::{DpdkConfig, UplinkConfig, UplinkDriver};
 pub(crate) use workers::{Priority, WorkerConfig};
 
 const MAX_FILE_BYTES: u64 = 32 << 20;
-const MAX_UPLINKS: usize = 16;
+pub(crate) const MAX_UPLINKS: usize = 16;
 const MAX_LINES: usize = 65_536;
 const MAX_PSEUDOWIRES: usize = 262_144;
 const KEYS: &[&str] = &[

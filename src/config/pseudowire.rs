@@ -47,7 +47,7 @@ pub(super) const KEYS: &[&str] = &[
     "enter-loss",
     "leave-loss",
 ];
-const LABEL_LEN: usize = 4;
+pub(crate) const LABEL_LEN: usize = 4;
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Labelling {
@@ -140,7 +140,7 @@ impl PseudowireConfig {
         &self,
         path: &PathConfig,
         (uplink, next_hop): (usize, NextHop),
-        learnt: Option<Label>,
+        learnt: &[Label],
         out_label: Label,
     ) -> Route {
         let own = path.labels.map_or(out_label, |labels| labels[1]);

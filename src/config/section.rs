@@ -15,6 +15,10 @@ use super::{ConfigError, template, units};
 pub(super) type Result<T> = std::result::Result<T, ConfigError>;
 
 const MAX_NAME_LEN: usize = 128;
+/// For the tables of one kind, with their ranges spelt out.
+const MAX_EXPANDED_BYTES: usize = 128 << 20;
+/// An error that quotes a longer value loses its middle.
+const MAX_MESSAGE_LEN: usize = 2000;
 
 pub(super) struct Source<'a> {
     pub path: &'a Path,
@@ -24,6 +28,12 @@ pub(super) struct Source<'a> {
 impl Source<'_> {
     pub(super) fn error(&self, offset: usize, message: impl Display) -> ConfigError {
         let line = self.text.bytes().take(offset).filter(|&byte| byte == b'\n').count() + 1;
+        let mut message = message.to_string();
+        if message.len() > MAX_MESSAGE_LEN {
+            let start = message.floor_char_boundary(MAX_MESSAGE_LEN / 8);
+            let end = message.floor_char_boundary(message.len() - MAX_MESSAGE_LEN / 8);
+            message.replace_range(start..end, "…");
+        }
         ConfigError(format!("{}:{line}: {message}", self.path.display()))
     }
 
@@ -289,6 +299,7 @@ impl<'a> Section<'a> {
         let mut entries: Vec<_> = parent.table.iter().collect();
         entries.sort_by_key(|(name, _)| name.span().start);
         let (mut sections, mut names) = (Vec::new(), std::collections::HashSet::new());
+        let mut expanded_bytes = 0;
         for (pattern, value) in entries {
             let fail = |message: String| {
                 parent
@@ -301,7 +312,15 @@ impl<'a> Section<'a> {
             if !(1..=MAX_NAME_LEN).contains(&pattern.get_ref().len()) {
                 return Err(fail(format!("a name has 1 to {MAX_NAME_LEN} bytes")));
             }
+            let weight = template::weight(value.get_ref());
             for (name, number) in template::expand(pattern.get_ref()).map_err(fail)? {
+                expanded_bytes += weight;
+                if expanded_bytes > MAX_EXPANDED_BYTES {
+                    return Err(fail(format!(
+                        "with its range spelt out, this is over {} MiB; shorten its values or the range",
+                        MAX_EXPANDED_BYTES >> 20
+                    )));
+                }
                 if sections.len() == limit {
                     return Err(fail(format!("there can be at most {limit} of these")));
                 }

@@ -1,5 +1,7 @@
 //! Ranges in table names, as in `[line."e1-{1..63}"]`, and `{n}` or `{n+100}` in their values.
 
+use toml::de::DeValue;
+
 /// Each with its number, if it comes from a range.
 type Names<'a> = Box<dyn Iterator<Item = (String, Option<u32>)> + 'a>;
 
@@ -22,23 +24,38 @@ pub(super) fn expand(pattern: &str) -> Result<Names<'_>, String> {
 
 /// Leaves other braces as they are.
 pub(super) fn fill(text: &str, number: u32) -> String {
+    let offset = |inside: &str| match inside {
+        "" => Some(0),
+        _ => inside.parse::<i32>().ok().filter(|_| inside.starts_with(['+', '-'])),
+    };
     let mut pieces = text.split("{n");
-    let first = pieces.next().unwrap_or_default().to_owned();
-    pieces.fold(first, |filled, piece| {
-        let offset = |offset: &str| {
-            if offset.is_empty() {
-                Some(0)
-            } else {
-                offset.parse::<i32>().ok().filter(|_| offset.starts_with(['+', '-']))
-            }
-        };
+    let mut filled = pieces.next().unwrap_or_default().to_owned();
+    for piece in pieces {
         match piece.split_once('}').and_then(|(inside, rest)| Some((offset(inside)?, rest))) {
             Some((offset, rest)) => {
-                format!("{filled}{}{rest}", i64::from(number) + i64::from(offset))
+                filled += &(i64::from(number) + i64::from(offset)).to_string();
+                filled += rest;
             }
-            None => format!("{filled}{{n{piece}"),
+            None => filled.extend(["{n", piece]),
         }
-    })
+    }
+    filled
+}
+
+/// About the bytes that a value takes each time that a range repeats it.
+pub(super) fn weight(value: &DeValue<'_>) -> usize {
+    const VALUE_BYTES: usize = 8;
+    // `{n}` can become ten digits.
+    const NUMBER_GROWTH: usize = 7;
+    VALUE_BYTES
+        + match value {
+            DeValue::String(text) => text.len() + NUMBER_GROWTH * text.matches("{n").count(),
+            DeValue::Integer(number) => number.as_str().len(),
+            DeValue::Float(number) => number.as_str().len(),
+            DeValue::Array(items) => items.iter().map(|item| weight(item.get_ref())).sum(),
+            DeValue::Table(table) => table.values().map(|item| weight(item.get_ref())).sum(),
+            _ => 0,
+        }
 }
 
 #[cfg(test)]

@@ -16,6 +16,7 @@ pub(super) const KEYS: &[&str] = &[
     "next-hop-mac",
     "link-discovery",
     "ring-size",
+    "zero-copy",
     "port",
     "device",
     "queues",
@@ -34,10 +35,16 @@ pub(crate) struct DpdkConfig {
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum UplinkDriver {
-    AfXdp { ring_size: u32 },
+    /// None leaves each to the driver.
+    AfXdp {
+        ring_size: Option<u32>,
+        zero_copy: Option<bool>,
+    },
     Dpdk(DpdkConfig),
     AfPacket,
-    Udp { port: u16 },
+    Udp {
+        port: u16,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -113,7 +120,11 @@ fn ring_size(section: &Section<'_>) -> Result<Option<u16>> {
 }
 
 fn af_xdp(section: &Section<'_>) -> Result<UplinkDriver> {
-    Ok(UplinkDriver::AfXdp { ring_size: ring_size(section)?.map_or(4096, u32::from) })
+    let choices = [("auto", None), ("true", Some(true)), ("false", Some(false))];
+    Ok(UplinkDriver::AfXdp {
+        ring_size: ring_size(section)?.map(u32::from),
+        zero_copy: section.choice("zero-copy", &choices)?.flatten(),
+    })
 }
 
 fn dpdk(section: &Section<'_>) -> Result<UplinkDriver> {

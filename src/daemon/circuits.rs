@@ -2,18 +2,20 @@
 
 use plesio_dataplane::{Label, LineId, Monitor, PseudowireId};
 
-use super::watch::LineHealth;
 use crate::control_socket::LineTest;
-use crate::report::{Reach, State};
+use crate::report::Reach;
 
 pub(super) struct LineEntry {
     pub id: LineId,
     pub worker: usize,
+    /// Its driver could not even be set up, so that a reload tries again.
+    pub has_failed: bool,
     /// What the worker was last told.
     pub is_cut: bool,
     pub test: Option<LineTest>,
     pub has_test_head: bool,
-    pub logged: Option<LineHealth>,
+    /// A digest of what the log last said of it.
+    pub logged: Option<u64>,
 }
 
 pub(super) struct PseudowireEntry {
@@ -23,5 +25,5 @@ pub(super) struct PseudowireEntry {
     pub allocated: [Option<Label>; 2],
     pub reach: Reach,
     pub monitor: Monitor,
-    pub logged: Option<State>,
+    pub logged: Option<u64>,
 }

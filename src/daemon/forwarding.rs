@@ -1,9 +1,10 @@
 //! Joins what signalling and routing know of a pseudowire, and tells its worker.
 
-use plesio_dataplane::{Forwarding, Label, Route};
+use plesio_dataplane::{Forwarding, Label, MAX_LABELS, Route};
 
 use super::Daemon;
-use crate::config::{Labelling, PathConfig, PseudowireConfig};
+use super::routing::Hop;
+use crate::config::{LABEL_LEN, Labelling, PathConfig, PseudowireConfig};
 use crate::report::Reach;
 
 impl Daemon {
@@ -51,18 +52,18 @@ impl Daemon {
             // The next hop is resolved even without a label, so that it is ready when one comes.
             let tunnel = path.lsp.as_ref().map(|lsp| self.tunnel(lsp)).transpose();
             let hop = tunnel.clone().and_then(|tunnel| {
-                self.routing.hop(
-                    tunnel.map_or(config.peer, |(node, _)| node),
-                    path.uplink,
-                    &self.config.uplinks,
-                )
+                self.routing.hop(tunnel.map_or(config.peer, |(node, _)| node), path.uplink)
             });
             let Some(out_label) = reach.out_label else { continue };
-            let found = hop.and_then(|hop| match tunnel? {
-                Some((_, label)) => {
-                    Ok(config.route(path, (hop.uplink, hop.next_hop), Some(label), out_label))
-                }
-                None => self.route(config, path, &hop, out_label),
+            let found = hop.and_then(|hop| {
+                let learnt = match tunnel? {
+                    Some((_, label)) => vec![label],
+                    None => self.learn_tunnel(config, path, &hop)?,
+                };
+                let route = config.route(path, (hop.uplink, hop.next_hop), &learnt, out_label);
+                let warning = self.judge_size(config, &route)?.or(hop.warning);
+                reach.warning = reach.warning.take().or(warning);
+                Ok(route)
             });
             *route = found.map_err(|fault| reach.path_faults.push(fault)).ok();
         }
@@ -113,20 +114,38 @@ impl Daemon {
         )
     }
 
-    fn route(
+    /// The tunnel labels of a path for which the config gives none.
+    fn learn_tunnel(
         &self,
         config: &PseudowireConfig,
         path: &PathConfig,
-        hop: &super::routing::Hop,
-        out_label: Label,
-    ) -> Result<Route, String> {
-        let learn = |router| match self.agent.tunnel_label(router, config.peer) {
+        hop: &Hop,
+    ) -> Result<Vec<Label>, String> {
+        if !path.tunnel.is_empty() {
+            return Ok(Vec::new());
+        }
+        let Some(router) = hop.router else { return Ok(hop.labels.clone()) };
+        match self.agent.tunnel_label(router, config.peer) {
             None if router != config.peer => {
                 Err(format!("the next hop, {router}, has given no label for {}/32", config.peer))
             }
-            label => Ok(label),
-        };
-        let learnt = hop.router.filter(|_| path.tunnel.is_empty()).map_or(Ok(None), learn)?;
-        Ok(config.route(path, (hop.uplink, hop.next_hop), learnt, out_label))
+            label => Ok(label.into_iter().collect()),
+        }
+    }
+
+    /// A route's labels and a port's MTU can both change after the config has been checked.
+    /// Returns a warning, or an error if nothing can be sent.
+    fn judge_size(
+        &self,
+        config: &PseudowireConfig,
+        route: &Route,
+    ) -> Result<Option<String>, String> {
+        if route.labels.len() > MAX_LABELS {
+            return Err(format!("the route to {} has over {} labels", config.peer, MAX_LABELS - 1));
+        }
+        let service = &config.circuit.service;
+        let len = LABEL_LEN * route.labels.len() + service.header_len() + service.payload_len();
+        let link = self.routing.exits()[route.uplink.0 as usize].link.as_ref();
+        Ok(link.and_then(|link| link.lacks_room_for(len)).map(|problem| format!("it {problem}")))
     }
 }

@@ -44,14 +44,15 @@ impl Gmpls {
     }
 
     /// Opens the socket once something needs it.
-    pub(super) fn prepare(&mut self, config: &Config) -> Result<()> {
+    pub(super) fn prepare(&mut self, config: &Config, may_lack_address: bool) -> Result<()> {
         if let Some(program) = &config.gmpls.fabric {
             rustix::fs::access(program, rustix::fs::Access::EXEC_OK).map_err(|error| {
                 anyhow::anyhow!("can't run the fabric program {}: {error}", program.display())
             })?;
         }
         if self.rsvp.is_none() && config.gmpls.neighbors(Protocol::RsvpTe).next().is_some() {
-            self.rsvp = Some(RsvpSocket::open(config.router_id, self.events.clone())?);
+            self.rsvp =
+                Some(RsvpSocket::open(config.router_id, may_lack_address, self.events.clone())?);
         }
         Ok(())
     }

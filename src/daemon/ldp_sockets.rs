@@ -17,6 +17,8 @@ use tokio::net::{TcpListener, TcpSocket, TcpStream, UdpSocket};
 use tokio::sync::mpsc;
 use tokio::task::{AbortHandle, JoinSet};
 
+use super::clients::{Complaints, RETRY};
+
 const ALL_ROUTERS: Ipv4Addr = Ipv4Addr::new(224, 0, 0, 2);
 /// The precedence of routing protocols.
 const NETWORK_CONTROL: u32 = 0xC0;
@@ -116,12 +118,14 @@ impl HelloSocket {
 impl LdpSockets {
     pub(super) fn open(
         local: SocketAddrV4,
+        may_lack_address: bool,
         keys: BTreeMap<Ipv4Addr, Vec<u8>>,
         events: Events,
     ) -> Result<LdpSockets> {
         let bind = |kind: Type| {
             let socket = control_socket(kind, None)?;
             socket.set_reuse_address(kind == Type::STREAM)?;
+            socket.set_freebind_v4(may_lack_address)?;
             socket.bind(&local.into()).map(|()| socket)
         };
         let explain = |cause: io::Error| match cause.kind() {
@@ -149,12 +153,17 @@ impl LdpSockets {
         let listener = Arc::new(TcpListener::from_std(stream.into())?);
         let (acceptor, accepted) = (listener.clone(), events.clone());
         tokio::spawn(async move {
+            let mut complaints = Complaints::about("LDP's port");
             loop {
                 match acceptor.accept().await {
                     Ok((stream, SocketAddr::V4(source))) => {
                         drop(accepted.send(LdpEvent::Accepted(stream, *source.ip())).await)
                     }
-                    _ => tokio::time::sleep(Duration::from_millis(100)).await,
+                    Ok(_) => {}
+                    Err(error) => {
+                        complaints.note(&error);
+                        tokio::time::sleep(RETRY).await;
+                    }
                 }
             }
         });

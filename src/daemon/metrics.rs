@@ -9,12 +9,12 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{Mutex, mpsc, oneshot};
 use tokio::time::timeout;
 
-use super::clients::{self, TO_ASK, TO_READ_ANSWER};
+use super::clients::{self, SpareDescriptor, Standing, TO_ASK, TO_READ_ANSWER};
 use super::server::Asked;
 use crate::control_socket::{Request, Response};
 use crate::report::prometheus;
 
-const MAX_CLIENTS: usize = 16;
+const MAX_CLIENTS: usize = 32;
 const MAX_REQUEST_BYTES: usize = 16_384;
 
 pub(super) async fn start(address: SocketAddr, requests: mpsc::Sender<Asked>) -> Result<()> {
@@ -23,9 +23,14 @@ pub(super) async fn start(address: SocketAddr, requests: mpsc::Sender<Asked>) ->
         .with_context(|| format!("can't serve metrics at {address}; change [metrics]"))?;
     // Scrapes take turns, so that they never crowd out the control socket.
     let requests = Arc::new(Mutex::new(requests));
-    tokio::spawn(clients::serve_each(MAX_CLIENTS, async move || {
-        Ok(serve(listener.accept().await?.0, requests.clone()))
-    }));
+    let accept =
+        async move |standing| Ok(serve(listener.accept().await?.0, requests.clone(), standing));
+    tokio::spawn(clients::serve_each(
+        "the metrics port",
+        MAX_CLIENTS,
+        SpareDescriptor::new(),
+        accept,
+    ));
     Ok(())
 }
 
@@ -42,12 +47,21 @@ async fn wants_metrics(stream: &mut TcpStream) -> Result<bool> {
     }
 }
 
-async fn serve(mut stream: TcpStream, requests: Arc<Mutex<mpsc::Sender<Asked>>>) -> Result<()> {
+async fn scrape(requests: &Mutex<mpsc::Sender<Asked>>) -> Result<String> {
+    let (sender, answer) = oneshot::channel();
+    let turn = requests.lock().await;
+    turn.send((Request::Uncleared, sender)).await?;
+    let Response::Done(report) = answer.await? else { bail!("there is no report") };
+    Ok(tokio::task::spawn_blocking(move || prometheus::render(&report)).await?)
+}
+
+async fn serve(
+    mut stream: TcpStream,
+    requests: Arc<Mutex<mpsc::Sender<Asked>>>,
+    standing: Standing,
+) -> Result<()> {
     let (status, body) = if timeout(TO_ASK, wants_metrics(&mut stream)).await?? {
-        let ((sender, answer), turn) = (oneshot::channel(), requests.lock().await);
-        turn.send((Request::Uncleared, sender)).await?;
-        let Response::Done(report) = answer.await? else { bail!("there is no report") };
-        ("200 OK", tokio::task::spawn_blocking(move || prometheus::render(&report)).await?)
+        ("200 OK", standing.while_served(scrape(&requests)).await?)
     } else {
         ("404 Not Found", "The metrics are at /metrics.\n".to_owned())
     };

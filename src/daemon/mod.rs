@@ -18,6 +18,7 @@ mod show;
 mod signalling;
 #[cfg(test)]
 mod tests;
+mod uplinks;
 mod watch;
 mod worker;
 
@@ -25,15 +26,16 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, bail};
 use circuits::{LineEntry, PseudowireEntry};
+use clients::SpareDescriptor;
 use gmpls::{Gmpls, GmplsEvent};
 use ldp_sockets::{LdpEvent, LdpSockets};
 
 use plesio_control::ldp::Agent;
 use plesio_nic::clock::{self, Reference};
-use plesio_nic::netlink::{self, Netlink};
-use plesio_nic::uplink::handover::{self, Owners};
+use plesio_nic::netlink;
+use plesio_nic::uplink::handover::Owners;
 use roster::Roster;
 use routing::Routing;
 use serde_json::{Value, json};
@@ -41,13 +43,15 @@ use server::{Asked, Server};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, MissedTickBehavior, sleep_until};
+use uplinks::Uplinks;
 use worker::Workers;
 
-use crate::config::Config;
+use crate::config::{Config, UplinkDriver};
 use crate::control_socket::{self, Request};
+use crate::drivers::Opener;
+use crate::estimate;
 use crate::host::{self, RealTime};
 use crate::report::baseline::Baselines;
-use crate::{drivers, estimate};
 
 /// A burst of changes in the kernel's tables, or in LSPs, is followed this soon after it starts.
 const SETTLING_TIME: Duration = Duration::from_millis(5);
@@ -64,6 +68,7 @@ struct Daemon {
     owners: Arc<Owners>,
     real_time: RealTime,
     workers: Workers,
+    uplinks: Uplinks,
     routing: Routing,
     reference: Reference,
     agent: Agent,
@@ -102,6 +107,8 @@ pub(crate) async fn run(path: &Path, stop: oneshot::Receiver<()>) -> Result<()> 
 
 impl Daemon {
     async fn start(path: &Path, stop: oneshot::Receiver<()>) -> Result<(Daemon, Inputs)> {
+        clients::raise_descriptor_limit();
+        let spare = SpareDescriptor::new();
         let config = Config::load(path)?;
         let socket = config.socket.clone().unwrap_or_else(control_socket::default_path);
         server::vacate(&socket)?;
@@ -111,17 +118,21 @@ impl Daemon {
             signal(SignalKind::interrupt())?,
             signal(SignalKind::terminate())?,
         ];
-        let ((ldp_sender, ldp_events), (request_sender, requests)) =
-            (mpsc::channel(64), mpsc::channel(16));
+        // A recording that reaches `ulimit -f` must fail its write, and not end the daemon.
+        drop(signal(SignalKind::from_raw(signal_hook::consts::SIGXFSZ))?);
+        let (ldp_sender, ldp_events) = mpsc::channel(64);
+        let (request_sender, requests) = mpsc::channel(16);
         let (gmpls_sender, gmpls_events) = mpsc::channel(256);
         let (change_sender, changes) = mpsc::channel(1);
-        netlink::watch(move || _ = change_sender.try_send(()))?;
+        let on_change = move || _ = change_sender.try_send(());
+        netlink::watch(on_change.clone())?;
         if let Some(address) = config.metrics {
             metrics::start(address, request_sender.clone()).await?;
         }
-        let mut daemon = Daemon::open(path, &config, ldp_sender, gmpls_sender)?;
+        let mut daemon = Daemon::open(path, &config, ldp_sender, gmpls_sender, on_change)?;
+        daemon.follow_host().await?;
         daemon.apply(config).await?;
-        let server = Server::start(&socket, request_sender)?;
+        let server = Server::start(&socket, request_sender, spare)?;
         tracing::info!(
             lines = daemon.lines.len(),
             pseudowires = daemon.pseudowires.len(),
@@ -164,21 +175,12 @@ impl Daemon {
         config: &Config,
         ldp_events: mpsc::Sender<LdpEvent>,
         gmpls_events: mpsc::Sender<GmplsEvent>,
+        on_change: impl Fn() + Send + Sync + 'static,
     ) -> Result<Daemon> {
-        let (netlink, count, owners) =
-            (Netlink::open()?, config.workers.count, Arc::new(Owners::default()));
-        let (mut ports, mut interfaces): (Vec<Vec<_>>, _) =
-            ((0..count).map(|_| Vec::new()).collect(), Vec::new());
-        let eal = drivers::start_dpdk(config)?;
-        for (name, uplink) in &config.uplinks {
-            let (opened, interface) = drivers::open_uplink(uplink, config, eal.as_ref(), &netlink)
-                .with_context(|| format!("uplink {name}"))?;
-            ports
-                .iter_mut()
-                .zip(handover::share(opened, count, &owners, uplink.mtu + 18)?)
-                .for_each(|(ports, port)| ports.push(port));
-            interfaces.push(interface);
-        }
+        let owners = Arc::new(Owners::default());
+        let opener = Opener::new(config, owners.clone(), on_change)?;
+        let (uplinks, ports) = Uplinks::open(config, opener)?;
+        let has_dpdk = config.uplinks.values().any(|it| matches!(it.driver, UplinkDriver::Dpdk(_)));
         if let Some(warning) = config.workers.throttling_warning() {
             tracing::warn!("{warning}");
         }
@@ -197,14 +199,10 @@ impl Daemon {
             gmpls: Gmpls::new(config.router_id, gmpls_events),
             lsps_have_changed: false,
             owners,
-            workers: Workers::start(
-                &config.workers,
-                real_time.worker_priority,
-                ports,
-                eal.is_some(),
-            )?,
+            workers: Workers::start(&config.workers, real_time.worker_priority, ports, has_dpdk)?,
             real_time,
-            routing: Routing::new(netlink, interfaces),
+            uplinks,
+            routing: Routing::new(config.router_id)?,
             reference: Reference::open(config.common_clock.as_deref())?,
             agent: Agent::new(config.ldp.settings.clone(), clock::now()),
             ldp_sockets: None,
@@ -260,7 +258,12 @@ impl Daemon {
                 Some(()) = changes.recv(), if routes_due.is_none() => routes_due = Some(Instant::now() + SETTLING_TIME),
                 () = sleep_until(routes_due.unwrap_or(ldp_due)), if routes_due.is_some() => {
                     routes_due = None;
-                    self.follow_routes();
+                    self.follow_host().await?;
+                    self.configure_ldp();
+                }
+                Some(attempt) = self.uplinks.attempts.recv() => {
+                    self.uplinks.conclude(attempt, &self.workers).await?;
+                    self.follow_host().await?;
                     self.configure_ldp();
                 }
                 _ = seconds.tick() => self.each_second().await?,
@@ -297,17 +300,21 @@ impl Daemon {
         if let Some(worker) = self.workers.dead() {
             bail!("worker {worker} has died");
         }
-        self.follow_routes();
+        self.follow_host().await?;
         self.share_common_clock();
         self.begin_watch();
         self.log_shedding();
         self.drop_abandoned_capture().await
     }
 
-    fn follow_routes(&mut self) {
-        if self.routing.refresh(&self.config.uplinks) {
+    /// Follows the kernel's interfaces, routes and neighbours.
+    async fn follow_host(&mut self) -> Result<()> {
+        self.uplinks.follow(&self.config, &self.workers).await?;
+        if self.routing.refresh(self.uplinks.exits(&self.config)) {
             self.update_all();
         }
+        self.tell_ldp_of_obstacles();
+        Ok(())
     }
 
     fn share_common_clock(&mut self) {

@@ -80,8 +80,10 @@ impl Daemon {
 
     pub(super) async fn apply(&mut self, new: Config) -> Result<Plan> {
         let plan = self.plan(&new)?;
-        self.gmpls.prepare(&new)?;
-        let rekeyed = self.prepare_ldp(&new)?;
+        // The router id may be on a port that has yet to come.
+        let may_lack_address = self.uplinks.is_any_waiting();
+        self.gmpls.prepare(&new, may_lack_address)?;
+        let rekeyed = self.prepare_ldp(&new, may_lack_address)?;
         self.watch.discard_readings();
         let hold = self.workers.hold();
         plan.pseudowires.removed.iter().for_each(|name| self.remove_pseudowire(name));
@@ -104,6 +106,7 @@ impl Daemon {
         self.workers.settle().await?;
         let hold = self.workers.hold();
         let old = std::mem::replace(&mut self.config, new);
+        self.routing.refresh(self.uplinks.exits(&self.config));
         self.add_lines(&plan.lines.added);
         self.configure_gmpls(&old.gmpls);
         self.configure_ldp();
@@ -125,7 +128,7 @@ impl Daemon {
             .flat_map(|new| new.paths.iter().map(|path| (new.peer, path.uplink)))
             .collect();
         self.routing.keep(|key| wanted.contains(key));
-        self.routing.refresh(&self.config.uplinks);
+        self.tell_ldp_of_obstacles();
         self.update_all();
         drop((old, wanted));
         drop(hold);
@@ -140,6 +143,7 @@ impl Daemon {
         let is_line_kept = |name: &String| match (old.lines.get(name), new.lines.get(name)) {
             (Some(old), Some(new)) => {
                 (old.setup, &old.driver) == (new.setup, &new.driver)
+                    && !self.lines[name].has_failed
                     && (self.lines[name].worker == 0 || !joined.contains(name))
             }
             _ => false,
@@ -180,19 +184,11 @@ impl Daemon {
             let may_use = |index: usize| {
                 pseudowire.paths.iter().any(|path| path.uplink.is_none_or(|uplink| uplink == index))
             };
-            let mut interfaces = self
-                .routing
-                .interfaces
-                .iter()
-                .enumerate()
-                .filter(|(index, _)| may_use(*index))
-                .filter_map(|(_, interface)| interface.as_ref());
-            if let Some(small) = interfaces.find(|interface| (interface.mtu as usize) < len) {
-                bail!(
-                    "pseudowire {name} needs an MTU of {len}, and {} has {}; raise it with `ip link set`",
-                    small.name,
-                    small.mtu
-                );
+            let exits =
+                self.routing.exits().iter().enumerate().filter(|(index, _)| may_use(*index));
+            let mut links = exits.filter_map(|(_, exit)| exit.link.as_ref());
+            if let Some(problem) = links.find_map(|link| link.lacks_room_for(len)) {
+                bail!("pseudowire {name} {problem}");
             }
         }
         Ok(plan)
@@ -210,8 +206,9 @@ impl Daemon {
                 .filter(|_| !joined.contains(name))
                 .unwrap_or(0);
             loads[worker] += weight(name);
-            let driver = drivers::open_line(config, self.real_time.line_priority)
-                .unwrap_or_else(|error| Box::new(DeadLine(format!("{error:#}"))));
+            let opened = drivers::open_line(config, self.real_time.line_priority);
+            let has_failed = opened.is_err();
+            let driver = opened.unwrap_or_else(|error| Box::new(DeadLine(format!("{error:#}"))));
             let (setup, count) = (config.setup, self.config.lines.len());
             let cost = estimate::line_load(config) as f32;
             self.workers.tell(worker, move |worker, now| {
@@ -222,6 +219,7 @@ impl Daemon {
                 LineEntry {
                     id,
                     worker,
+                    has_failed,
                     is_cut: false,
                     test: None,
                     has_test_head: false,

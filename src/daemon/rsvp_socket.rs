@@ -27,6 +27,7 @@ pub(super) struct RsvpSocket {
 impl RsvpSocket {
     pub(super) fn open(
         router_id: Ipv4Addr,
+        may_lack_address: bool,
         events: mpsc::Sender<GmplsEvent>,
     ) -> Result<RsvpSocket> {
         let open = || {
@@ -34,6 +35,7 @@ impl RsvpSocket {
                 Type::RAW,
                 Some(i32::from(rsvp::PROTOCOL).into()),
             )?;
+            socket.set_freebind_v4(may_lack_address)?;
             socket.bind(&SocketAddrV4::new(router_id, 0).into())?;
             if rustix::net::sockopt::set_socket_recv_buffer_size_force(&socket, BUFFER_BYTES)
                 .is_err()

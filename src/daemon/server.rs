@@ -11,7 +11,7 @@ use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::timeout;
 
-use super::clients::{self, TO_ASK, TO_READ_ANSWER};
+use super::clients::{self, SpareDescriptor, Standing, TO_ASK, TO_READ_ANSWER};
 use crate::control_socket::{Request, Response};
 
 const MAX_CLIENTS: usize = 256;
@@ -40,7 +40,11 @@ pub(super) fn vacate(path: &Path) -> Result<()> {
 }
 
 impl Server {
-    pub(super) fn start(path: &Path, requests: mpsc::Sender<Asked>) -> Result<Server> {
+    pub(super) fn start(
+        path: &Path,
+        requests: mpsc::Sender<Asked>,
+        spare: SpareDescriptor,
+    ) -> Result<Server> {
         let listen = || {
             let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
             // The file takes this mode as it appears, so there is no moment at which it is open to all.
@@ -55,9 +59,9 @@ impl Server {
         let listener = listen().with_context(|| {
             format!("can't make the control socket {}; change `socket`", path.display())
         })?;
-        tokio::spawn(clients::serve_each(MAX_CLIENTS, async move || {
-            Ok(serve(listener.accept().await?.0, requests.clone()))
-        }));
+        let accept =
+            async move |standing| Ok(serve(listener.accept().await?.0, requests.clone(), standing));
+        tokio::spawn(clients::serve_each("the control socket", MAX_CLIENTS, spare, accept));
         Ok(Server(path.to_owned()))
     }
 }
@@ -68,15 +72,19 @@ impl Drop for Server {
     }
 }
 
-async fn serve(mut stream: UnixStream, requests: mpsc::Sender<Asked>) -> Result<()> {
+async fn serve(
+    mut stream: UnixStream,
+    requests: mpsc::Sender<Asked>,
+    standing: Standing,
+) -> Result<()> {
     let mut line = String::new();
     timeout(TO_ASK, BufReader::new((&mut stream).take(MAX_REQUEST_BYTES)).read_line(&mut line))
         .await??;
     let response = match serde_json::from_str(&line) {
         Ok(request) => {
             let (sender, answer) = oneshot::channel();
-            requests.send((request, sender)).await?;
-            answer.await?
+            standing.while_served(requests.send((request, sender))).await?;
+            standing.while_served(answer).await?
         }
         Err(error) => {
             Response::Refused(format!("the daemon does not understand this request: {error}"))

@@ -150,11 +150,18 @@ impl Daemon {
                         ))
                     })
                     .await?;
+                let stray_label = self.workers.stray_label();
                 entries.extend(wanted.zip(statuses).filter_map(
                     |((each, config, entry), status)| {
                         let (status, device_delay_us) = status?;
-                        let mut pseudowire =
-                            report::pseudowire(each, config, &self.config, &entry.reach, &status);
+                        let mut pseudowire = report::pseudowire(
+                            each,
+                            config,
+                            &self.config,
+                            &entry.reach,
+                            &status,
+                            stray_label,
+                        );
                         let measured =
                             device_delay_us.map(|micros| Duration::from_secs_f64(micros / 1e6));
                         pseudowire["delay_us"] =
@@ -209,7 +216,11 @@ impl Daemon {
                         .workers
                         .gather(places, |engine, id, _| engine.uplink_status(id))
                         .await?;
-                    entries.push(report::uplink(name, config, shares.into_iter().flatten()));
+                    let shares =
+                        shares.into_iter().flatten().chain([self.uplinks.own_status(id as usize)]);
+                    let (state, reason) = self.uplinks.state(id as usize);
+                    let uplink = report::uplink(name, config, shares);
+                    entries.push(merged(uplink, json!({ "state": state, "reason": reason })));
                 }
             }
             Topic::Worker => {

@@ -23,7 +23,11 @@ fn targeted_peers(config: &Config) -> impl Iterator<Item = Ipv4Addr> {
 
 impl Daemon {
     /// Opens the sockets once something needs them. Returns the peers whose key has changed.
-    pub(super) fn prepare_ldp(&mut self, config: &Config) -> Result<Vec<Ipv4Addr>> {
+    pub(super) fn prepare_ldp(
+        &mut self,
+        config: &Config,
+        may_lack_address: bool,
+    ) -> Result<Vec<Ipv4Addr>> {
         let keys = config.ldp.keys.iter().map(|(peer, key)| (*peer, key.0.clone())).collect();
         if let Some(sockets) = &mut self.ldp_sockets {
             return sockets.set_keys(keys);
@@ -33,6 +37,7 @@ impl Daemon {
         {
             self.ldp_sockets = Some(LdpSockets::open(
                 SocketAddrV4::new(config.router_id, config.ldp.port),
+                may_lack_address,
                 keys,
                 self.ldp_events.clone(),
             )?);
@@ -51,21 +56,21 @@ impl Daemon {
             .keys
             .keys()
             .for_each(|peer| settings.peers.entry(*peer).or_default().is_authenticated = true);
-        let discovering = self
-            .config
-            .uplinks
-            .values()
-            .zip(&self.routing.interfaces)
-            .filter(|(uplink, _)| uplink.has_link_discovery);
+        let discovering = self.routing.exits().iter().filter(|exit| exit.config.has_link_discovery);
         let with_address =
             |index: u32| addresses.iter().find(|(interface, _)| *interface == index).copied();
         let links: BTreeMap<u32, Ipv4Addr> = discovering
-            .filter_map(|(_, interface)| with_address(interface.as_ref()?.index))
+            .filter_map(|exit| with_address(exit.link.as_ref()?.network.index))
             .collect();
         sockets.set_links(&links);
         (settings.links, settings.addresses) =
             (links.into_keys().collect(), addresses.iter().map(|(_, address)| *address).collect());
         self.agent.configure(settings, clock::now());
+    }
+
+    /// The agent sees only that a peer is silent. The kernel may know why.
+    pub(super) fn tell_ldp_of_obstacles(&mut self) {
+        self.agent.set_obstacles(|address| self.routing.obstacle(address));
     }
 
     pub(super) fn handle_ldp(&mut self, event: LdpEvent) {

@@ -1,6 +1,7 @@
 //! Looks at every circuit once a second: feeds the monitors, and logs what has changed.
 
 use std::collections::HashMap;
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use anyhow::Result;
@@ -12,7 +13,9 @@ use tokio::sync::mpsc;
 
 use super::Daemon;
 use super::worker::READS_PER_JOB;
+use crate::config::LineDriver;
 use crate::control_socket::Row;
+use crate::report::line_reason;
 use crate::report::render::cell;
 
 /// Of each kind, in a second.
@@ -20,12 +23,31 @@ const MAX_LOG_LINES: usize = 20;
 /// Jobs under way at once. More would only take memory, and a worker's time in one piece.
 const MAX_AWAITED: usize = 4;
 
-pub(super) type LineHealth = (Option<Alarm>, ClockState);
+struct LineHealth {
+    alarm: Option<Alarm>,
+    clock: ClockState,
+    lacks_crc4: bool,
+    reason: Option<String>,
+}
+
+/// A line to be read. A pattern has no reasons, and much else in its status.
+struct LineReading {
+    id: LineId,
+    has_reasons: bool,
+    health: Option<LineHealth>,
+}
+
+/// Keeps what was logged in eight bytes.
+fn digest(logged: impl Hash) -> Option<u64> {
+    let mut hasher = DefaultHasher::new();
+    logged.hash(&mut hasher);
+    Some(hasher.finish())
+}
 
 /// What a worker has read of a few circuits.
 pub(super) struct Readings {
     pseudowires: Vec<(PseudowireId, Option<PseudowireStatus>)>,
-    lines: Vec<(LineId, Option<LineHealth>)>,
+    lines: Vec<LineReading>,
 }
 
 impl Readings {
@@ -33,9 +55,13 @@ impl Readings {
         for (id, status) in &mut self.pseudowires {
             *status = engine.pseudowire_status(*id, now);
         }
-        for (id, health) in &mut self.lines {
-            *health =
-                engine.clock_status(*id, now).map(|clock| (engine.line_alarm(*id), clock.state));
+        for LineReading { id, has_reasons, health } in &mut self.lines {
+            *health = engine.clock_status(*id, now).map(|clock| LineHealth {
+                alarm: engine.line_alarm(*id),
+                clock: clock.state,
+                lacks_crc4: engine.line_lacks_crc4(*id),
+                reason: has_reasons.then(|| engine.line_status(*id, now)?.driver.reason).flatten(),
+            });
         }
     }
 }
@@ -65,20 +91,22 @@ impl Journal {
         }
     }
 
-    /// For entries of a report. Those that have left it are `gone`.
-    fn compare(mut self, known: &mut HashMap<String, Value>, entries: Vec<Value>) {
+    /// For entries of a report. Those that have left it are `gone`. Says whether any has changed.
+    fn compare(mut self, known: &mut HashMap<String, Option<u64>>, entries: Vec<Value>) -> bool {
         let mut old = std::mem::take(known);
         for entry in entries {
             let name = cell(entry.get("name").or(entry.get("address")));
             let key = format!("{name}\n{}\n{}", entry["ingress"], entry["id"]);
-            if old.remove(&key).as_ref() != Some(&entry["state"]) {
+            let logged = digest((&entry["state"], &entry["reason"]));
+            if old.remove(&key) != Some(logged) {
                 self.note(&name, &entry["state"], (), entry["reason"].as_str());
             }
-            known.insert(key, entry["state"].clone());
+            known.insert(key, logged);
         }
         old.keys()
             .filter_map(|key| key.lines().next())
             .for_each(|name| self.note(name, "gone", (), None));
+        self.changes > 0
     }
 }
 
@@ -104,9 +132,10 @@ pub(super) struct Watch {
     wall_seconds: u64,
     pseudowires: Journal,
     lines: Journal,
-    /// The states that were last logged.
-    neighbors: HashMap<String, Value>,
-    lsps: HashMap<String, Value>,
+    /// The states and reasons that were last logged.
+    uplinks: HashMap<String, Option<u64>>,
+    neighbors: HashMap<String, Option<u64>>,
+    lsps: HashMap<String, Option<u64>>,
     pub are_lsps_stale: bool,
     /// For each worker, the sheddings that have been logged, and whether the last has yet to end.
     sheddings: Vec<(u64, bool)>,
@@ -123,6 +152,7 @@ impl Watch {
             wall_seconds: 0,
             pseudowires: Journal::of("pseudowire"),
             lines: Journal::of("line"),
+            uplinks: HashMap::new(),
             neighbors: HashMap::new(),
             lsps: HashMap::new(),
             are_lsps_stale: false,
@@ -138,9 +168,17 @@ impl Watch {
 
 impl Daemon {
     pub(super) fn begin_watch(&mut self) {
+        let uplinks = self.config.uplinks.keys().enumerate().map(|(index, name)| {
+            let (state, reason) = self.uplinks.state(index);
+            json!({ "name": name, "state": state, "reason": reason })
+        });
+        Journal::of("uplink").compare(&mut self.watch.uplinks, uplinks.collect());
         let neighbors =
             self.agent.neighbors(clock::now()).iter().map(|neighbor| json!(neighbor)).collect();
-        Journal::of("neighbor").compare(&mut self.watch.neighbors, neighbors);
+        if Journal::of("neighbor").compare(&mut self.watch.neighbors, neighbors) {
+            // A neighbour's reason is part of its pseudowires'.
+            self.update_all();
+        }
         if std::mem::take(&mut self.watch.are_lsps_stale) {
             let mut lsps = self.lsp_entries();
             lsps.retain(|lsp| lsp["role"] != "transit");
@@ -192,7 +230,16 @@ impl Daemon {
                     .filter(|(_, entry)| entry.worker == index);
                 let mut readings = Readings {
                     pseudowires: pseudowires.map(|(_, entry)| (entry.id, None)).collect(),
-                    lines: lines.map(|(_, entry)| (entry.id, None)).collect(),
+                    lines: lines
+                        .map(|(name, entry)| LineReading {
+                            id: entry.id,
+                            has_reasons: !matches!(
+                                self.config.lines[name].driver,
+                                LineDriver::Pattern(_)
+                            ),
+                            health: None,
+                        })
+                        .collect(),
                 };
                 if readings.pseudowires.is_empty() && readings.lines.is_empty() {
                     continue;
@@ -209,7 +256,7 @@ impl Daemon {
 
     pub(super) fn handle_readings(&mut self, Readings { pseudowires, lines }: Readings) {
         pseudowires.into_iter().for_each(|(id, status)| _ = self.judge_pseudowire(id, status));
-        lines.into_iter().for_each(|(id, health)| _ = self.judge_line(id, health));
+        lines.into_iter().for_each(|line| _ = self.judge_line(line.id, line.health));
         self.watch.awaited -= 1;
         self.ask_for_readings();
         if self.watch.awaited == 0 {
@@ -226,15 +273,22 @@ impl Daemon {
         let ((name, entry), status) = (self.pseudowires.by_id_mut(id.0)?, status?);
         let old_alarms = entry.monitor.alarms();
         entry.monitor.observe(&status, &self.config.thresholds, self.watch.wall_seconds);
-        let ((state, reason), alarms) = (entry.reach.state(&status), entry.monitor.alarms());
-        (entry.logged.replace(state) != Some(state) || alarms != old_alarms)
+        let alarms = entry.monitor.alarms();
+        let config = self.config.pseudowires.get(name)?;
+        let (state, reason) = entry.reach.state(config, &status, self.workers.stray_label());
+        let logged = digest((state, &reason));
+        (std::mem::replace(&mut entry.logged, logged) != logged || alarms != old_alarms)
             .then(|| self.watch.pseudowires.note(name, state, alarms, reason.as_deref()))
     }
 
     fn judge_line(&mut self, id: LineId, health: Option<LineHealth>) -> Option<()> {
-        let ((name, entry), (alarm, clock)) = (self.lines.by_id_mut(id.0)?, health?);
-        (entry.logged.replace((alarm, clock)) != health)
-            .then(|| self.watch.lines.note(name, clock, alarm, None))
+        let (name, entry) = self.lines.by_id_mut(id.0)?;
+        let LineHealth { alarm, clock, lacks_crc4, reason } = health?;
+        let format = self.config.lines.get(name)?.setup.format;
+        let reason = line_reason(format, alarm, lacks_crc4, reason.as_deref());
+        let logged = digest((alarm.map(|alarm| alarm as u8), clock as u8, reason));
+        (std::mem::replace(&mut entry.logged, logged) != logged)
+            .then(|| self.watch.lines.note(name, clock, alarm, reason))
     }
 
     /// A row for each pseudowire, at far less cost than a report.
@@ -262,7 +316,8 @@ impl Daemon {
             .zip(statuses)
             .filter_map(|((name, config, entry), status)| {
                 let (status, line_alarm, clock) = status?;
-                let (state, reason) = entry.reach.state(&status);
+                let (state, reason) =
+                    entry.reach.state(config, &status, self.workers.stray_label());
                 let defects = entry.monitor.alarms().into_iter().map(|defect| json!(defect));
                 Some(Row {
                     name: name.clone(),

@@ -82,7 +82,7 @@ fn port(port: &str, uplink: &UplinkConfig, workers: usize) -> Vec<Setting> {
     let is_xdp = matches!(uplink.driver, UplinkDriver::AfXdp { .. });
     let queues = ethtool::receive_queues(port).unwrap_or(1);
     let fewer_queues =
-        format!("each takes memory and time: run `ethtool -L {port} combined {workers}`");
+        format!("spare queues have small rings: run `ethtool -L {port} combined {workers}`");
 
     let coalescing = ethtool::coalescing(port);
     let holds_packets =
@@ -103,7 +103,8 @@ fn port(port: &str, uplink: &UplinkConfig, workers: usize) -> Vec<Setting> {
     let offloads =
         format!("VLAN {}, GRO {}", on_or_off(strips_tags), on_or_off(ethtool::has_gro(port)));
     let hides_vlan = is_xdp && uplink.vlan.is_some() && strips_tags == Some(true);
-    let keep_tags = format!("XDP can't see the VLAN: run `ethtool -K {port} rxvlan off`");
+    let keep_tags =
+        format!("XDP can't see the VLAN: the daemon tries `ethtool -K {port} rxvlan off`");
     vec![
         setting(
             format!("{port} queues"),

@@ -2,20 +2,16 @@
 
 pub(crate) mod baseline;
 pub(crate) mod prometheus;
+mod reasons;
 pub(crate) mod render;
 
 use plesio_control::ldp::StatusCode;
-use plesio_dataplane::{
-    Forwarding, Label, LineStatus, PlayoutState, PseudowireStatus, Route, UplinkStatus,
-};
+use plesio_dataplane::{Forwarding, Label, LineStatus, PseudowireStatus, Route, UplinkStatus};
+pub(crate) use reasons::line_reason;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use crate::config::{Config, Labelling, LineConfig, PseudowireConfig, UplinkConfig};
-
-/// Why a circuit that has been shed is down.
-pub(crate) const SHED: &str = "its worker is overloaded, and has stopped its newest circuits until there is room; \
-    raise workers.count, use larger packets, or move circuits away";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "kebab-case")]
@@ -51,7 +47,7 @@ impl Topic {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Hash, Serialize)]
 #[serde(rename_all = "kebab-case")]
 pub(crate) enum State {
     Down,
@@ -70,6 +66,8 @@ pub(crate) struct Reach {
     pub forwarding: Forwarding,
     /// For each path without a route, why.
     pub path_faults: Vec<String>,
+    /// Why a path that has a route may not work.
+    pub warning: Option<String>,
 }
 
 impl Reach {
@@ -80,24 +78,6 @@ impl Reach {
         routes.into_iter().filter_map(move |route| {
             route.as_ref().map(Ok).or_else(|| Some(Err(faults.next()?.as_str())))
         })
-    }
-
-    pub(crate) fn state(&self, status: &PseudowireStatus) -> (State, Option<String>) {
-        let unrouted = self.path_faults.first().filter(|_| self.paths().all(|path| path.is_err()));
-        let counters = status.counters;
-        let reason = match (&self.down_reason, unrouted, status.playout) {
-            _ if status.shed => return (State::Down, Some(SHED.to_owned())),
-            (Some(reason), ..) => return (State::Down, Some(reason.clone())),
-            (_, Some(reason), _) => reason.clone(),
-            (.., PlayoutState::Normal) => return (State::Up, None),
-            _ if counters.rx == 0 => "no packet has come from the far end".to_owned(),
-            _ if counters.malformed + counters.stray == counters.rx => {
-                "every packet is malformed or stray: check that both ends have the same service, size and RTP values".to_owned()
-            }
-            (.., PlayoutState::Starting) => "the jitter buffer is filling".to_owned(),
-            (.., PlayoutState::PacketLoss) => "packets from the far end have stopped, or come too late".to_owned(),
-        };
-        (State::Waiting, Some(reason))
     }
 }
 
@@ -117,8 +97,10 @@ pub(crate) fn pseudowire(
     whole: &Config,
     reach: &Reach,
     status: &PseudowireStatus,
+    stray_label: Option<Label>,
 ) -> Value {
-    let ((state, reason), service) = (reach.state(status), &config.circuit.service);
+    let (state, reason) = reach.state(config, status, stray_label);
+    let service = &config.circuit.service;
     let path = |path: Result<&Route, &str>| match path {
         Ok(route) => {
             json!({ "uplink": whole.uplinks.keys()[route.uplink.0 as usize], "labels": route.labels })
@@ -152,12 +134,26 @@ pub(crate) fn line(name: &str, config: &LineConfig, status: &LineStatus) -> Valu
     let format = config.setup.format;
     let head = json!({ "name": name, "type": format.line_type(), "framing": format.framing(), "driver": config.driver_name() });
     let mut line = merged(head, status);
-    if status.shed {
-        line["reason"] = SHED.into();
-    }
+    let alarm = status.alarms.first().copied();
+    let reason = line_reason(format, alarm, status.lacks_crc4, status.driver.reason.as_deref());
+    line["reason"] = if status.shed { reasons::SHED.into() } else { json!(reason) };
     line["clock"] =
         merged(json!({ "mode": config.setup.clock, "source": config.clock_source }), status.clock);
     line
+}
+
+pub(crate) fn uplink_total(shares: impl IntoIterator<Item = UplinkStatus>) -> UplinkStatus {
+    let mut total = UplinkStatus::default();
+    for share in shares {
+        total.rx += share.rx;
+        total.tx += share.tx;
+        total.stray += share.stray;
+        total.foreign += share.foreign;
+        total.rx_dropped += share.rx_dropped;
+        total.tx_dropped += share.tx_dropped;
+        total.mode = total.mode.or(share.mode);
+    }
+    total
 }
 
 /// `shares` has the status at each worker.
@@ -166,16 +162,8 @@ pub(crate) fn uplink(
     config: &UplinkConfig,
     shares: impl IntoIterator<Item = UplinkStatus>,
 ) -> Value {
-    let mut total = UplinkStatus::default();
-    for share in shares {
-        (total.rx, total.tx, total.stray) =
-            (total.rx + share.rx, total.tx + share.tx, total.stray + share.stray);
-        (total.rx_dropped, total.tx_dropped) =
-            (total.rx_dropped + share.rx_dropped, total.tx_dropped + share.tx_dropped);
-        (total.foreign, total.mode) = (total.foreign + share.foreign, total.mode.or(share.mode));
-    }
     merged(
         json!({ "name": name, "driver": config.driver_name(), "interface": config.interface }),
-        total,
+        uplink_total(shares),
     )
 }

@@ -306,8 +306,15 @@ fn e1d_is_reopened_until_it_works_and_short_reads_shift_no_timeslot() {
             true,
         );
     }
+    // A real device delivers no frames during AIS. It must still be sent its own.
     drop(stop);
     device.join().unwrap();
+    let event = [&0x01E1u16.to_ne_bytes()[..], &8u16.to_ne_bytes(), &[0x41, 2, 1, 0xFF]].concat();
+    control.send(&event).unwrap();
+    pe.wait_for("/lines/0/alarms/0", "ais");
+    data.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
+    data.read_exact(&mut vec![0; 31 * 12_000]).unwrap();
+    assert_eq!(pe.show()["lines"][0]["alarms"][0], "ais");
 }
 
 #[test]

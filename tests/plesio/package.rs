@@ -26,6 +26,30 @@ fn the_deb_has_a_working_binary_unit_manual_and_completions() {
 }
 
 #[test]
+fn the_units_user_is_let_into_a_socket_that_only_root_could_use() {
+    use std::os::unix::fs::PermissionsExt;
+    use std::os::unix::net::{UnixListener, UnixStream};
+    needs!("root", "setfacl", "ss");
+    let folder = Folder::new();
+    let path = folder.path("e1d.ctl");
+    let _listener = UnixListener::bind(&path).unwrap();
+    for open in [folder.0.path(), &path] {
+        std::fs::set_permissions(open, PermissionsExt::from_mode(0o755)).unwrap();
+    }
+    let connect_as_nobody = || {
+        let connect = || {
+            rustix::thread::set_thread_uid(rustix::process::Uid::from_raw(65_534)).unwrap();
+            UnixStream::connect(&path).is_ok()
+        };
+        std::thread::scope(|scope| scope.spawn(connect).join().unwrap())
+    };
+    assert!(!connect_as_nobody());
+    let script = concat!(env!("CARGO_MANIFEST_DIR"), "/packaging/grant-socket");
+    stdout(folder.run(script, &format!("{} 65534", path.display())));
+    assert!(connect_as_nobody());
+}
+
+#[test]
 fn the_units_capabilities_suffice_for_af_xdp_ldp_and_rsvp() {
     needs!("af-xdp", "setpriv");
     let ends = linked(1);

@@ -191,7 +191,7 @@ fn bad_usage_exits_2_and_a_failed_run_1() {
     folder.write(
         "pe.toml",
         config("type = 'e1'; driver = 'pattern'", "mode = 'satop'; id = 1")
-            .replace("[uplink.core]", "socket = 's'\nuplink.core.interface = 'nope0'"),
+            .replace("[uplink.core]", "socket = 's'\nuplink.core.driver = 'udp'"),
     );
     for (arguments, status, words) in [
         ("check bad.toml", 2, "bad.toml:4: line.a.type"),
@@ -200,7 +200,7 @@ fn bad_usage_exits_2_and_a_failed_run_1() {
         ("replay pe.toml --duration 1s --tx pe.toml", 2, "would be overwritten"),
         ("replay pe.toml --duration 1s --rx bad.toml", 1, "not a pcap"),
         ("demo --line t3 --service cesopsn --uplink udp", 2, "T3 lines are unframed"),
-        ("run pe.toml", 1, "set `interface` to one of: lo"),
+        ("run pe.toml", 1, "192.0.2.1 is not an address of this host"),
         ("show --socket s", 1, "no daemon answers"),
     ] {
         let (code, complaint) = folder.failure(arguments);

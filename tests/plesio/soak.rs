@@ -1,12 +1,14 @@
-//! Random cuts, restarts and reloads. `make soak` runs it for ten minutes.
+//! Random cuts, restarts, reloads and changes to the host. `make soak` runs it for ten minutes.
 
 use std::time::{Duration, Instant};
 
+use plesio_nic::namespace::Namespace;
 use rustix::process::Signal;
 
 use crate::support::*;
 
 const CIRCUITS: usize = 6;
+const HOST_CHANGES: usize = 7;
 
 fn config(side: usize, present: [bool; CIRCUITS]) -> String {
     let framed = "type = 'e1'; framing = 'crc4'; cas = true";
@@ -56,6 +58,50 @@ fn settle(pes: [&Pe; 2]) {
     }
 }
 
+/// Makes one of [`HOST_CHANGES`] changes on one side, and undoes what must not last.
+fn change_host(ends: &[Namespace; 2], side: usize, change: usize, number: u8) {
+    let address = format!("192.0.2.{}/24 dev core", side + 1);
+    let commands = match change {
+        0 => {
+            ip(&ends[side], "link delete core");
+            return link_core(ends, 1 + usize::from(number % 2));
+        }
+        1 => format!("link set core address 02:00:00:00:0{side}:{number:02x}"),
+        2 => "neigh flush all".to_owned(),
+        3 => "route delete 192.0.2.0/24; route add 192.0.2.0/24 dev core".to_owned(),
+        4 => format!("address delete {address}; address add {address}"),
+        5 => "link set core down; link set core name away; link set away name core up".to_owned(),
+        _ => "link set core mtu 1400; link set core mtu 1500".to_owned(),
+    };
+    ip(&ends[side], &commands);
+}
+
+fn assert_no_leak(pe: &Pe, before: (usize, usize)) {
+    let after = wait_until("the memory and the descriptors", || {
+        let after = footprint(pe);
+        let is_flat = after.0 < before.0 + 4096 && after.1 <= before.1;
+        is_flat.then_some(after).ok_or(format!("{before:?}, then {after:?}"))
+    });
+    println!("kB and descriptors: {before:?} before, {after:?} after");
+}
+
+#[test]
+fn a_hundred_changes_to_the_host_leak_nothing() {
+    needs!("af-xdp");
+    let ends = linked(1);
+    let [near, far] =
+        [0, 1].map(|side| Pe::start(Some(&ends[side]), &config(side, [true; CIRCUITS])));
+    settle([&near, &far]);
+    let before = footprint(&near);
+    for number in 0..100 {
+        change_host(&ends, 0, usize::from(number) % HOST_CHANGES, number);
+        near.wait_for("/uplinks/0/state", "up");
+    }
+    change_host(&ends, 0, 0, 0);
+    settle([&near, &far]);
+    assert_no_leak(&near, before);
+}
+
 #[test]
 fn every_circuit_returns_and_nothing_leaks() {
     needs!("af-xdp");
@@ -73,7 +119,7 @@ fn every_circuit_returns_and_nothing_leaks() {
     while start.elapsed() < length {
         let (side, pause) =
             (random.usize(..2), Duration::from_millis(random.u64(..4000) >> random.u8(..5)));
-        match events % 3 {
+        match events % 5 {
             0 => {
                 ends[side].ip("link set core down").unwrap();
                 std::thread::sleep(pause);
@@ -83,6 +129,7 @@ fn every_circuit_returns_and_nothing_leaks() {
                 far.process.end([Signal::TERM, Signal::KILL][side]);
                 far = Pe::start(Some(&ends[1]), &config(1, [true; CIRCUITS]));
             }
+            2 | 3 => change_host(&ends, side, random.usize(..HOST_CHANGES), random.u8(..)),
             _ => drop(stdout(
                 [&near, &far][side].reload(&config(side, std::array::from_fn(|_| random.bool()))),
             )),
@@ -90,12 +137,8 @@ fn every_circuit_returns_and_nothing_leaks() {
         std::thread::sleep(pause);
         events += random.usize(1..3);
     }
+    // The port has one queue again, as it had at first.
+    change_host(&ends, 0, 0, 0);
     settle([&near, &far]);
-    let after = wait_until("the descriptors", || {
-        Some(footprint(&near))
-            .filter(|after| after.1 <= before.1)
-            .ok_or(format!("{before:?}, then {:?}", footprint(&near)))
-    });
-    println!("kB and descriptors: {before:?} before, {after:?} after");
-    assert!(after.0 < before.0 + 4096);
+    assert_no_leak(&near, before);
 }

@@ -13,6 +13,8 @@ use serde_json::Value;
 use tempfile::TempDir;
 
 pub(crate) const PLESIO: &str = env!("CARGO_BIN_EXE_plesio");
+pub(crate) const STATIC: &str = "labels = { in = 50, out = 50 }";
+pub(crate) const REASON: &str = "/pseudowires/0/reason";
 /// Rides out a busy machine.
 pub(crate) const DEEP: &str = "jitter-buffer = '600ms'";
 
@@ -219,6 +221,26 @@ impl Pe {
         })
     }
 
+    /// Waits until the text at `pointer` has these words.
+    pub(crate) fn wait_for_words(&self, pointer: &str, words: &str) -> Value {
+        self.wait(&format!("{pointer} to have {words:?}"), |report| {
+            report.pointer(pointer).and_then(Value::as_str).is_some_and(|text| text.contains(words))
+        })
+    }
+
+    pub(crate) fn wait_for_log(&self, words: &str) {
+        wait_until(words, || self.log().contains(words).then_some(()).ok_or_else(|| self.log()))
+    }
+
+    /// Waits until the first line has carried half a second with no new error.
+    pub(crate) fn recovers(&self) {
+        wait_until("the circuit", || {
+            let before = self.wait_for("/lines/0/bert/sync", true)["lines"][0]["bert"].clone();
+            let errors = self.carry(0, 1_000_000);
+            (before["errors"] == errors).then_some(()).ok_or_else(|| format!("{:#}", self.show()))
+        })
+    }
+
     /// Waits for `bits` more on a line, and returns its bit errors.
     pub(crate) fn carry(&self, line: usize, bits: u64) -> u64 {
         let count =
@@ -231,8 +253,17 @@ impl Pe {
 /// Two namespaces, with 192.0.2.1 and 192.0.2.2 on a veth pair named `core`.
 pub(crate) fn linked(queues: usize) -> [Namespace; 2] {
     let ends = [Namespace::new().unwrap(), Namespace::new().unwrap()];
-    ends[0].link(&ends[1], "core", ["192.0.2.1/24", "192.0.2.2/24"], queues).unwrap();
+    link_core(&ends, queues);
     ends
+}
+
+pub(crate) fn link_core(ends: &[Namespace; 2], queues: usize) {
+    ends[0].link(&ends[1], "core", ["192.0.2.1/24", "192.0.2.2/24"], queues).unwrap();
+}
+
+/// Runs each of the commands, which semicolons part, with `ip`.
+pub(crate) fn ip(namespace: &Namespace, commands: &str) {
+    commands.split(';').for_each(|command| namespace.ip(command).unwrap());
 }
 
 /// One that no other test is likely to have.

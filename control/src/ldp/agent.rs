@@ -7,7 +7,7 @@ use std::time::Duration;
 use plesio_dataplane::{Label, Time};
 
 use super::bindings::send_addresses;
-use super::discovery::{Greeter, Greeting, HelloPath};
+use super::discovery::{Greeter, Greeting, HelloPath, Refusal};
 use super::neighbor::Neighbor;
 use super::session::Ending;
 use super::wire::{Kind, LdpId, MAX_PDU_LEN, Message, PduWriter, Status, StatusCode};
@@ -148,6 +148,12 @@ impl Agent {
         );
     }
 
+    /// Asks, for each neighbour without a session, what on this host keeps packets from it. An
+    /// answer, such as a missing route, becomes that neighbour's reason.
+    pub fn set_obstacles(&mut self, obstacle: impl Fn(Ipv4Addr) -> Option<String>) {
+        self.neighbors.values_mut().for_each(|neighbor| neighbor.set_obstacle(&obstacle));
+    }
+
     /// Withdraws every label and closes every session. `has_failed` says that the engine has died.
     pub fn shut_down(&mut self, has_failed: bool, now: Time) {
         for neighbor in self.neighbors.values_mut() {
@@ -166,7 +172,16 @@ impl Agent {
         link: Option<u32>,
         now: Time,
     ) {
-        let Some(greeting) = Greeting::read(datagram, source, link, &self.settings) else { return };
+        let greeting = match Greeting::read(datagram, source, link, &self.settings) {
+            Ok(greeting) => greeting,
+            Err(Refusal { senders, reason }) => {
+                let sender = senders.into_iter().find(|it| self.neighbors.contains_key(it));
+                if let Some(neighbor) = sender.and_then(|it| self.neighbors.get_mut(&it)) {
+                    neighbor.note_refused_hello(reason, now);
+                }
+                return;
+            }
+        };
         if self.neighbors.len() >= MAX_NEIGHBORS && !self.neighbors.contains_key(&greeting.address)
         {
             return;
@@ -268,12 +283,17 @@ impl Agent {
     /// The connection has failed, or the peer has closed it.
     pub fn handle_closed(&mut self, connection: ConnectionId, reason: &str, now: Time) {
         match owner(&mut self.neighbors, connection) {
-            Some(neighbor) => neighbor.close(
-                Ending { reason: reason.to_owned(), is_rejection: false },
-                &self.settings,
-                now,
-                &mut self.actions,
-            ),
+            Some(neighbor) => {
+                let state = neighbor.session.as_ref().map(|(_, session)| session.state);
+                let reason = match state {
+                    Some(SessionState::OpenSent) => {
+                        format!("{reason}, with our Initialization unanswered")
+                    }
+                    _ => reason.to_owned(),
+                };
+                let ending = Ending { reason, is_rejection: false };
+                neighbor.close(ending, &self.settings, now, &mut self.actions)
+            }
             None => self.early.retain(|_, early| early.connection != connection),
         }
     }

@@ -1,13 +1,14 @@
 //! Hellos: when ours are due, and whose we listen to (RFC 5036, section 2.4).
 
 use std::collections::BTreeMap;
+use std::fmt::Display;
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use plesio_dataplane::Time;
 
 use super::Settings;
-use super::wire::{Hello, Kind, LdpId, MAX_PDU_LEN, Message, Pdu, PduWriter};
+use super::wire::{Fault, Hello, Kind, LdpId, MAX_PDU_LEN, Message, Pdu, PduWriter};
 
 const LINK_HOLD: u16 = 15;
 const DEFAULT_TARGETED_HOLD: u16 = 45;
@@ -34,6 +35,14 @@ pub(super) struct Greeting {
     pub hold: Duration,
 }
 
+/// A Hello that we do not accept.
+pub(super) struct Refusal {
+    /// The addresses by which the config may know its sender.
+    pub senders: Vec<Ipv4Addr>,
+    /// The end of a sentence about that sender's Hellos.
+    pub reason: String,
+}
+
 impl Greeting {
     /// `link` is the interface of a multicast datagram.
     pub(super) fn read(
@@ -41,11 +50,22 @@ impl Greeting {
         source: Ipv4Addr,
         link: Option<u32>,
         settings: &Settings,
-    ) -> Option<Greeting> {
-        let mut pdu = Pdu::split_off(&mut datagram, MAX_PDU_LEN).ok()??;
-        let message = pdu.next()?.ok().filter(|message| message.kind == Kind::Hello)?;
-        let (id, hello, transport) =
-            (pdu.sender, message.hello?, message.transport_address.unwrap_or(source));
+    ) -> Result<Greeting, Refusal> {
+        let unreadable = |detail: &dyn Display| Refusal {
+            senders: vec![source],
+            reason: format!("they can't be read ({detail})"),
+        };
+        let mut pdu = Pdu::split_off(&mut datagram, MAX_PDU_LEN)
+            .map_err(|Fault(status)| unreadable(&status.code))?
+            .ok_or_else(|| unreadable(&"cut short"))?;
+        let message = pdu.next().transpose().map_err(|Fault(status)| unreadable(&status.code))?;
+        let message = message.filter(|message| message.kind == Kind::Hello);
+        let (hello, transport) = message
+            .and_then(|message| Some((message.hello?, message.transport_address.unwrap_or(source))))
+            .ok_or_else(|| unreadable(&"no Hello parameters"))?;
+        let id = pdu.sender;
+        let refuse =
+            |reason: String| Err(Refusal { senders: vec![transport, source, id.lsr], reason });
 
         let names = [Some(transport), Some(source), link.map(|_| id.lsr)];
         let known =
@@ -59,19 +79,32 @@ impl Greeting {
             Some(link) if !hello.is_targeted && settings.links.contains(&link) => {
                 (HelloPath::Link(link), LINK_HOLD, LINK_HOLD)
             }
-            _ => return None,
+            None if hello.is_targeted => {
+                return refuse(format!(
+                    "they come from {source} with the transport address {transport}, and neither is a `peer`"
+                ));
+            }
+            None => return refuse("they lack the targeted bit".to_owned()),
+            Some(_) => return refuse("they are not link Hellos on a link of ours".to_owned()),
         };
-        let is_usable =
-            !(transport.is_unspecified() || transport.is_multicast() || transport.is_broadcast());
-        let is_us = id.lsr == settings.router_id || transport == settings.router_id;
+        if transport.is_unspecified() || transport.is_multicast() || transport.is_broadcast() {
+            return refuse(format!("their transport address, {transport}, is no host's"));
+        }
+        if id.lsr == settings.router_id || transport == settings.router_id {
+            return refuse(format!("they have our own router-id, {}", settings.router_id));
+        }
+        // A stranger may claim a peer's LSR id, but can't then complete TCP from its address.
+        if transport != address
+            && (peer.is_authenticated || (source != address && peer.is_targeted))
+        {
+            return refuse(format!(
+                "their transport address is {transport}, and must be {address}"
+            ));
+        }
         let hold = Duration::from_secs(
             ours.min(if hello.hold_time == 0 { default } else { hello.hold_time }).into(),
         );
-        // A stranger may claim a peer's LSR id, but can't then complete TCP from its address.
-        let is_its_own = transport == address
-            || (!peer.is_authenticated && (source == address || !peer.is_targeted));
-        let is_acceptable = is_usable && !is_us && is_its_own;
-        is_acceptable.then_some(Greeting { address, id, transport, source, path, hold })
+        Ok(Greeting { address, id, transport, source, path, hold })
     }
 }
 

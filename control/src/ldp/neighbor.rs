@@ -20,6 +20,8 @@ const REJECTION_RETRIES: (Duration, Duration) = (Duration::from_secs(15), Durati
 const OTHER_RETRIES: (Duration, Duration) = (FIRST_RETRY, Duration::from_secs(8));
 /// A session that lasted this long was not flapping.
 const STABLE_AFTER: Duration = Duration::from_secs(10);
+/// How long a refused Hello is remembered: the default hold time.
+const REFUSAL_TIME: Duration = Duration::from_secs(45);
 
 #[derive(Clone, Debug, PartialEq, Serialize)]
 #[non_exhaustive]
@@ -55,7 +57,12 @@ pub(super) struct Neighbor {
     /// Whether its next Hello deserves an answer at once.
     pub may_have_restarted: bool,
     operational_since: Option<Time>,
+    /// Why the last session ended.
     problem: Option<String>,
+    /// What on this host keeps packets from it.
+    obstacle: Option<String>,
+    /// Why its Hellos are refused, and until when that is remembered.
+    refusal: Option<(String, Time)>,
     retry_at: Time,
     backoff: Duration,
     stale_until: Option<Time>,
@@ -73,6 +80,8 @@ impl Neighbor {
             may_have_restarted: false,
             operational_since: None,
             problem: None,
+            obstacle: None,
+            refusal: None,
             retry_at: Time::ZERO,
             backoff: Duration::ZERO,
             stale_until: None,
@@ -96,6 +105,18 @@ impl Neighbor {
             && !self.pseudowires.is_configured()
     }
 
+    pub(super) fn set_obstacle(&mut self, obstacle: impl Fn(Ipv4Addr) -> Option<String>) {
+        let transport = self.identity.filter(|_| !self.adjacencies.is_empty()).map(|(_, it)| it);
+        self.obstacle = match self.operational_since {
+            Some(_) => None,
+            None => obstacle(transport.unwrap_or(self.address)),
+        };
+    }
+
+    pub(super) fn note_refused_hello(&mut self, reason: String, now: Time) {
+        self.refusal = Some((format!("we refuse its Hellos: {reason}"), now + REFUSAL_TIME));
+    }
+
     /// Returns whether to answer at once.
     pub(super) fn handle_greeting(&mut self, greeting: &Greeting, now: Time) -> bool {
         let identity = Some((greeting.id, greeting.transport));
@@ -104,6 +125,7 @@ impl Neighbor {
             return false;
         }
         self.identity = identity;
+        self.refusal = None;
         let is_new = self
             .adjacencies
             .insert(greeting.path, (now + greeting.hold, greeting.source))
@@ -289,6 +311,7 @@ impl Neighbor {
         let timers = [
             session,
             self.stale_until,
+            self.refusal.as_ref().map(|(_, until)| *until),
             self.pseudowires.deadline(),
             self.next_attempt(settings).map(|(due, _)| due),
         ];
@@ -305,6 +328,7 @@ impl Neighbor {
         now: Time,
         actions: &mut VecDeque<Action>,
     ) {
+        self.refusal.take_if(|(_, until)| *until <= now);
         self.adjacencies.retain(|_, (expires, _)| *expires > now);
         if self.adjacencies.is_empty() {
             self.fail(StatusCode::HOLD_TIMER_EXPIRED, settings, now, actions);
@@ -322,12 +346,20 @@ impl Neighbor {
     }
 
     fn problem(&self) -> Option<&str> {
-        match &self.problem {
-            _ if self.operational_since.is_some() => None,
-            _ if self.adjacencies.is_empty() => Some("no Hello is coming from it"),
-            Some(problem) => Some(problem),
-            None => Some("its Hellos arrive, but the TCP session has not opened"),
+        if self.operational_since.is_some() {
+            return None;
         }
+        if let Some(obstacle) = &self.obstacle {
+            return Some(obstacle);
+        }
+        if self.adjacencies.is_empty() {
+            return Some(
+                self.refusal.as_ref().map_or("no Hello is coming from it", |(why, _)| why),
+            );
+        }
+        let awaited = self.session.as_ref().and_then(|(_, session)| session.state.awaited());
+        let unopened = "its Hellos arrive, but the TCP session has not opened";
+        Some(awaited.or(self.problem.as_deref()).unwrap_or(unopened))
     }
 
     pub(super) fn binding(&self, id: &PwId) -> Binding {
@@ -339,11 +371,14 @@ impl Neighbor {
         let session = self.session.as_ref().map(|(_, session)| session);
         let (pseudowires, mappings) = self.pseudowires.counts();
         let md5 = settings.peers.get(&address).is_some_and(|peer| peer.is_authenticated);
-        let hint = if md5 && !self.adjacencies.is_empty() {
-            " (check that both ends have the same MD5 key)"
-        } else {
-            ""
-        };
+        // A wrong key keeps TCP from opening at all.
+        let has_connected = session.is_some_and(|session| session.state.awaited().is_some());
+        let hint =
+            if md5 && !self.adjacencies.is_empty() && self.obstacle.is_none() && !has_connected {
+                " (check that both ends have the same MD5 key)"
+            } else {
+                ""
+            };
         NeighborStatus {
             address,
             state: session.map_or(SessionState::NonExistent, |session| session.state),

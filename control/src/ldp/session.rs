@@ -27,6 +27,22 @@ pub enum SessionState {
     Operational,
 }
 
+impl SessionState {
+    /// What is missing, once TCP has opened and before the session has.
+    pub(super) fn awaited(self) -> Option<&'static str> {
+        match self {
+            SessionState::Initialized => Some("it has connected, and has sent no Initialization"),
+            SessionState::OpenSent => {
+                Some("TCP has opened, and it has not answered our Initialization")
+            }
+            SessionState::OpenReceived => {
+                Some("it has not accepted our Initialization with a KeepAlive")
+            }
+            _ => None,
+        }
+    }
+}
+
 /// Why a session is over.
 pub(super) struct Ending {
     pub reason: String,
@@ -225,7 +241,9 @@ impl Session {
             });
         }
         if now >= self.expires {
-            return Err(self.fail(StatusCode::KEEPALIVE_TIMER_EXPIRED.into()));
+            let ending = self.fail(StatusCode::KEEPALIVE_TIMER_EXPIRED.into());
+            let reason = self.state.awaited().map_or(ending.reason, str::to_owned);
+            return Err(Ending { reason, ..ending });
         }
         if self.next_keepalive.is_some_and(|due| due <= now) {
             self.send_keepalive(now);

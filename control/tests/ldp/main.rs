@@ -2,6 +2,7 @@
 
 mod pair;
 mod pseudowires;
+mod reasons;
 mod rfc_5287;
 mod scripted;
 mod sessions;

@@ -76,6 +76,7 @@ impl Aal2Player {
             false if is_valid => return Err(Malformed),
             false => &[],
         };
+        let missing = self.tracker.missing;
         let Some(novelty) = self.count(packet.sequence, reception) else { return Ok(()) };
         (self.last_arrival, reception.remote) =
             (Some(packet.arrival), Protocol::Tdmoip.defects(packet.flags));
@@ -115,6 +116,20 @@ impl Aal2Player {
                     }
                 }
             }
+        }
+        // A gap that this packet shows is played just before its own samples.
+        let has_gap = self.tracker.missing > missing || novelty == Novelty::Restart;
+        let damage = &mut reception.ledger.damage;
+        if has_gap || is_early || reception.remote.fault {
+            damage.note_break_at(packet.arrival.shifted(reception.half));
+        }
+        if is_late {
+            damage.note_break();
+        }
+        if reception.remote.fault {
+            damage.note_filler();
+        } else if is_measured {
+            damage.note_carried();
         }
         let counters = &mut reception.ledger.counters;
         counters.late += u64::from(is_late);

@@ -230,7 +230,11 @@ impl BundlePlayer {
         };
         reception.remote = self.conditioner.protocol.defects(packet.flags);
         let position = self.assembler.position;
+        let was_synced = self.assembler.is_synced;
         let (len, is_shifted) = self.unpacking.feed(&packet, &mut self.assembler);
+        if was_synced && (is_shifted || !self.assembler.is_synced) {
+            reception.ledger.damage.note_break();
+        }
         if is_shifted {
             return reception.begin_epoch(cue.at);
         }

@@ -129,6 +129,10 @@ impl Framed {
         line.alarm.or_else(|| self.deframer.alarm())
     }
 
+    pub(super) fn lacks_crc4(&self) -> bool {
+        self.deframer.lacks_crc4()
+    }
+
     pub(super) fn counters(&self) -> FramingCounters {
         self.deframer.counters()
     }
@@ -218,12 +222,25 @@ impl Framed {
                 adapter.play(member.trunk, &mut output, reception, pool);
             }
         }
+        if demands.ais {
+            self.note_ais(pseudowires);
+        }
         self.set_alarms(line, demands);
         line.write(self.framer.complete(&mut frames[..count], scratch), now);
         if epoch.is_some() && epoch != self.lone_epoch(line, pseudowires) {
             line.driver.playout_began();
         }
         sample
+    }
+
+    /// One pseudowire's AIS replaces the bits of all.
+    #[cold]
+    fn note_ais(&self, pseudowires: &mut Table<Pseudowire>) {
+        for member in &self.members {
+            if let Some((_, reception, _)) = member.parts(pseudowires) {
+                reception.ledger.damage.note_break();
+            }
+        }
     }
 
     /// The epoch of the only bundle on a device. Beside others, its start must shift no frame.
@@ -238,6 +255,7 @@ impl Framed {
             if line.format.line_type() == LineType::E1 { 1 } else { T1_FRAMES_TO_RAI };
         self.framer.set_remote_alarm(demands.rai || self.faulty_frames >= frames_to_rai);
         self.framer.ais = demands.ais;
+        self.framer.clears_e_bits = self.deframer.lacks_crc4();
         self.framer.multiframe_alarm = self.alarm(line) == Some(Alarm::Lomf);
         let crc_errors = self.counters().crc_errors;
         self.framer.report_crc_errors(

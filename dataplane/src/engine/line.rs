@@ -448,6 +448,10 @@ impl LineEnd {
         self.framed().map_or(self.attachment.alarm, |framed| framed.alarm(&self.attachment))
     }
 
+    pub(super) fn lacks_crc4(&self) -> bool {
+        self.framed().is_some_and(Framed::lacks_crc4)
+    }
+
     pub(super) fn status(&self, now: Time) -> LineStatus {
         let counters = self.framed().map(Framed::counters).unwrap_or_default();
         let driver = self.attachment.driver.status();
@@ -456,6 +460,7 @@ impl LineEnd {
             clock: self.clock_status(now),
             counters,
             shed: self.is_parked,
+            lacks_crc4: self.lacks_crc4(),
             driver,
         }
     }

@@ -25,7 +25,7 @@ use crate::playout::{JitterBuffer, Pool};
 use crate::sender::{Network, Port};
 use crate::service::MAX_PACKET;
 use crate::{
-    Alarm, Block, ClockStatus, CommonClock, Forwarding, Line, LineId, LineSetup, LineStatus,
+    Alarm, Block, ClockStatus, CommonClock, Forwarding, Label, Line, LineId, LineSetup, LineStatus,
     Payload, PseudowireId, PseudowireSetup, PseudowireStatus, SetupError, Time, Uplink, UplinkId,
     UplinkStatus,
 };
@@ -280,7 +280,18 @@ impl Engine {
     }
 
     pub fn pseudowire_status(&self, id: PseudowireId, now: Time) -> Option<PseudowireStatus> {
-        Some(self.circuits.shared.pseudowires.get(id.0)?.status(now))
+        let pseudowire = self.circuits.shared.pseudowires.get(id.0)?;
+        let mut status = pseudowire.status(now);
+        let lines = pseudowire.setup.lines.iter().filter_map(|id| self.circuits.lines.get(id.0));
+        for line in lines.filter(|line| line.attachment.is_device) {
+            status.damage.breaks += line.attachment.driver.output_faults();
+        }
+        Some(status)
+    }
+
+    /// A label that no pseudowire has, and with which packets have come in the last second.
+    pub fn stray_label(&self, now: Time) -> Option<Label> {
+        self.circuits.labels.stray(now)
     }
 
     pub fn line_status(&self, id: LineId, now: Time) -> Option<LineStatus> {
@@ -294,6 +305,11 @@ impl Engine {
 
     pub fn line_alarm(&self, id: LineId) -> Option<Alarm> {
         self.circuits.lines.get(id.0)?.alarm()
+    }
+
+    /// The cheap part of [`line_status`](Engine::line_status) that says so.
+    pub fn line_lacks_crc4(&self, id: LineId) -> bool {
+        self.circuits.lines.get(id.0).is_some_and(LineEnd::lacks_crc4)
     }
 
     /// See [`Line::delays`].

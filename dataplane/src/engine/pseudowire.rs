@@ -207,7 +207,8 @@ impl Pseudowire {
     }
 
     #[cold]
-    pub(super) fn refuse(&mut self, refusal: Refusal) {
+    pub(super) fn refuse(&mut self, refusal: Refusal, now: Time) {
+        self.reception.ledger.refused_at = Some(now);
         match refusal {
             Refusal::Malformed => self.reception.ledger.counters.malformed += 1,
             Refusal::Stray => self.reception.ledger.counters.stray += 1,
@@ -216,7 +217,7 @@ impl Pseudowire {
     }
 
     pub(super) fn status(&self, now: Time) -> PseudowireStatus {
-        let mut status = self.reception.status();
+        let mut status = self.reception.status(now);
         (status.counters.tx, status.counters.tx_dropped) = (self.sender.sent, self.sender.dropped);
         status.shed = self.is_shed;
         status.protection =

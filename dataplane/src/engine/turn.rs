@@ -58,7 +58,10 @@ impl Circuits {
                 {
                     Some(true) => {}
                     Some(false) => self.deliver_in_full(id, packet, uplink, now),
-                    None => strays += 1,
+                    None => {
+                        strays += 1;
+                        self.labels.note_stray(packet, now);
+                    }
                 }
             }
         }
@@ -77,7 +80,7 @@ impl Circuits {
                 self.make_room(id, checked, now)
             }
             Ok(checked) => accept(pseudowire, checked, &mut self.shared.pool),
-            Err(refusal) => pseudowire.refuse(refusal),
+            Err(refusal) => pseudowire.refuse(refusal, now),
         }
     }
 
@@ -102,7 +105,7 @@ impl Circuits {
 fn accept(pseudowire: &mut Pseudowire, checked: Checked<'_>, pool: &mut Pool) {
     let Pseudowire { adapter, reception, .. } = pseudowire;
     if let Err(malformed) = adapter.accept(checked.packet, checked.may_be_padded, reception, pool) {
-        pseudowire.refuse(malformed.into());
+        pseudowire.refuse(malformed.into(), checked.packet.arrival);
     }
 }
 

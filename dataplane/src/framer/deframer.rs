@@ -56,6 +56,8 @@ pub(super) struct Findings {
     pub aligned: bool,
     pub remote_alarm: bool,
     pub cas_aligned: bool,
+    /// The frames are aligned, and have no CRC-4 multiframe, although one is expected.
+    pub lacks_crc4: bool,
     /// The next frame's place in the signalling multiframe.
     pub index: u8,
     /// The ABCD bits of the last whole multiframe, if there has been one.
@@ -66,7 +68,10 @@ pub(super) struct Findings {
 impl Findings {
     pub(super) fn lose_alignment(&mut self) {
         self.counters.frame_losses += u64::from(self.aligned);
-        (self.aligned, self.remote_alarm, self.cas_aligned) = (false, false, false);
+        self.aligned = false;
+        self.remote_alarm = false;
+        self.cas_aligned = false;
+        self.lacks_crc4 = false;
     }
 }
 
@@ -279,6 +284,10 @@ impl Deframer {
     /// The ABCD bits of the last whole multiframe. They freeze during a fault.
     pub fn signalling(&self) -> Option<&PerTimeslot> {
         self.findings.signalling.as_ref()
+    }
+
+    pub(crate) fn lacks_crc4(&self) -> bool {
+        self.findings.lacks_crc4
     }
 
     pub fn counters(&self) -> FramingCounters {

@@ -1,6 +1,7 @@
 //! E1 frame, CRC-4 multiframe and CAS multiframe alignment.
 
 use super::crc::Crc4;
+use super::crc4_multiframe::{InterworkingTimer, MultiframeSearch};
 use super::deframer::Findings;
 use super::*;
 use crate::bits::BitReader;
@@ -16,12 +17,12 @@ const WORDS_TO_CHANGE_ALARM: u8 = 3;
 
 enum State {
     Hunting,
-    /// `first_bits` has bit 1 of each odd frame; `matches` has a bit for each of those frames.
     SeekingMultiframe {
         frames: u8,
-        first_bits: u8,
-        matches: u32,
+        search: MultiframeSearch,
     },
+    /// The customer sends no CRC-4, but may yet be told to.
+    Interworking(MultiframeSearch),
     Aligned,
 }
 
@@ -36,6 +37,7 @@ pub(super) struct E1Receiver {
     contrary_alarm_bits: u8,
     blocks: BlockCheck,
     cas: CasReceiver,
+    interworking: InterworkingTimer,
 }
 
 impl E1Receiver {
@@ -50,6 +52,7 @@ impl E1Receiver {
             contrary_alarm_bits: 0,
             blocks: BlockCheck::default(),
             cas: CasReceiver::default(),
+            interworking: InterworkingTimer::default(),
         }
     }
 
@@ -67,6 +70,7 @@ impl E1Receiver {
         findings: &mut Findings,
     ) -> usize {
         if !findings.aligned
+            || findings.lacks_crc4
             || self.bad_fas | self.bad_nfas | self.contrary_alarm_bits != 0
             || self.blocks.bad + 1 >= BAD_BLOCKS_OF_FALSE_ALIGNMENT
         {
@@ -106,9 +110,11 @@ impl E1Receiver {
         &mut self,
         reader: &BitReader,
         frame: &PerTimeslot,
-
         findings: &mut Findings,
     ) -> usize {
+        if !findings.aligned {
+            self.interworking.tick();
+        }
         if matches!(self.state, State::Hunting) {
             return self.hunt(reader);
         }
@@ -117,13 +123,14 @@ impl E1Receiver {
         let holds = self.check_word(index, frame[0], findings)
             && match self.state {
                 State::Aligned => self.follow(index, frame, findings),
+                State::Interworking(_) => self.interwork(index, frame, findings),
                 _ => self.seek_multiframe(index, frame[0]),
             };
         if holds {
             return FRAME_BITS;
         }
         findings.lose_alignment();
-        self.restart();
+        *self = E1Receiver { interworking: self.interworking, ..E1Receiver::new(self.format) };
         // Search on from just after the word, or an imitation would be found first every time.
         FRAME_BITS + 9
     }
@@ -144,7 +151,7 @@ impl E1Receiver {
                 self.index = 1;
                 self.state = match self.format.framing() {
                     Framing::Crc4 => {
-                        State::SeekingMultiframe { frames: 0, first_bits: 0xFF, matches: 0 }
+                        State::SeekingMultiframe { frames: 0, search: MultiframeSearch::new() }
                     }
                     _ => State::Aligned,
                 };
@@ -166,18 +173,38 @@ impl E1Receiver {
     }
 
     fn seek_multiframe(&mut self, index: u8, word: u8) -> bool {
-        let State::SeekingMultiframe { frames, first_bits, matches } = &mut self.state else {
-            return true;
-        };
+        let State::SeekingMultiframe { frames, search } = &mut self.state else { return true };
         *frames += 1;
-        if index.is_multiple_of(2) {
-            return *frames < FRAMES_TO_FIND_MULTIFRAME;
+        if index % 2 == 1 {
+            if search.add(word) {
+                self.align_multiframe();
+            }
+        } else if *frames >= FRAMES_TO_FIND_MULTIFRAME {
+            if !self.interworking.note_failed_search() {
+                return false;
+            }
+            self.state = State::Interworking(MultiframeSearch::new());
         }
-        *first_bits = *first_bits << 1 | word >> 7;
-        *matches = *matches << 1 | u32::from(*first_bits & 0x3F == CRC4_MFAS);
-        // Two words, a multiple of 2 ms apart.
-        if *matches & 1 != 0 && *matches & 0x0101_0100 != 0 {
-            (self.state, self.index) = (State::Aligned, 12);
+        true
+    }
+
+    /// The last frame was frame 11.
+    fn align_multiframe(&mut self) {
+        self.state = State::Aligned;
+        self.index = 12;
+        self.interworking = InterworkingTimer::default();
+    }
+
+    /// Follows frames that have no CRC-4, and goes on looking for it.
+    fn interwork(&mut self, index: u8, frame: &PerTimeslot, findings: &mut Findings) -> bool {
+        findings.lacks_crc4 = true;
+        self.follow(index, frame, findings);
+        if let State::Interworking(search) = &mut self.state
+            && index % 2 == 1
+            && search.add(frame[0])
+        {
+            findings.lacks_crc4 = false;
+            self.align_multiframe();
         }
         true
     }
@@ -196,6 +223,7 @@ impl E1Receiver {
             self.cas.timeslot_16(frame[CAS_TIMESLOT], self.bad_fas + self.bad_nfas == 0, findings);
         }
         self.format.framing() != Framing::Crc4
+            || findings.lacks_crc4
             || self.blocks.add(
                 index,
                 std::slice::from_ref(frame),

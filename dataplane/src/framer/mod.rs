@@ -3,6 +3,7 @@
 //! A frame is 32 bytes indexed by timeslot. Byte 0 is E1's timeslot 0, or T1's F-bit.
 
 mod crc;
+mod crc4_multiframe;
 mod deframer;
 mod e1_receive;
 mod t1_receive;

@@ -296,3 +296,27 @@ proptest! {
         prop_assert_eq!((deframer.counters().crc_errors, deframer.alarm()), (1, None));
     }
 }
+
+proptest! {
+    #![proptest_config(ProptestConfig::with_cases(24))]
+
+    #[test]
+    fn a_customer_without_crc4_is_followed_after_400_ms_and_so_is_its_change_of_mind(seed: u64, offset in 0..512usize) {
+        let [plain, checked] = [Framing::G704, Framing::Crc4].map(|framing| LineFormat::new(LineType::E1, framing, false).unwrap());
+        let mut deframer = Deframer::new(checked);
+        let mut frames = random_frames(seed, 4000);
+        let bits = transmit(&mut Framer::new(plain), &mut frames);
+        let (early, late) = bits[offset..].split_at(3100 * 256);
+        receive_by(32, &mut deframer, early);
+        prop_assert_eq!(deframer.alarm(), Some(Alarm::Lof));
+        prop_assert!(ends_in_step(plain, &receive_by(32, &mut deframer, late), &frames));
+        prop_assert!(deframer.lacks_crc4() && deframer.alarm().is_none());
+        // After a slip it does not wait so long again.
+        receive_by(32, &mut deframer, &bits[3..][..400 * 256]);
+        prop_assert!(deframer.lacks_crc4() && deframer.counters().frame_losses == 1);
+        let more = transmit(&mut Framer::new(checked), &mut frames[..400]);
+        receive_by(32, &mut deframer, &[&bits[400 * 256 + 3..402 * 256], &more[..]].concat());
+        prop_assert!(!deframer.lacks_crc4() && deframer.alarm().is_none());
+        prop_assert_eq!((deframer.counters().frame_losses, deframer.counters().crc_errors), (1, 0));
+    }
+}

@@ -28,6 +28,8 @@ pub struct Framer {
     pub(crate) robbed: Timeslots,
     pub(crate) ais: bool,
     pub(crate) multiframe_alarm: bool,
+    /// Toward equipment without CRC-4 (G.706, B.2.4).
+    pub(crate) clears_e_bits: bool,
     remote_alarm: bool,
 }
 
@@ -53,6 +55,7 @@ impl Framer {
             robbed: format.cas().map_or(Timeslots::default(), |_| format.timeslots()),
             ais: false,
             multiframe_alarm: false,
+            clears_e_bits: false,
             remote_alarm: false,
         }
     }
@@ -202,6 +205,9 @@ impl Framer {
             return spread(self.previous_crc) | spread(CRC4_MFAS >> 2) << 8;
         }
         let mut words = spread(self.previous_crc) | spread(CRC4_MFAS << 2) << 8 | E_BITS;
+        if self.clears_e_bits {
+            return words ^ E_BITS;
+        }
         for place in [5, 7] {
             if self.unreported_crc_errors > 0 && places.contains(&place) {
                 self.unreported_crc_errors -= 1;

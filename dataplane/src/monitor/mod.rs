@@ -10,6 +10,7 @@ use history::{Grade, History};
 pub use history::{Performance, Quarter};
 use serde::Serialize;
 
+use crate::playout::Damage;
 use crate::{Counters, PlayoutState, PseudowireStatus};
 
 /// G.826's share of errored blocks for a severely errored second.
@@ -85,8 +86,9 @@ impl AlarmTimer {
 #[derive(Default)]
 pub struct Monitor {
     last: Counters,
+    last_damage: Damage,
     was_playing: bool,
-    /// Performance counts from the first second that began with the circuit up.
+    /// Performance counts from the first second that began with the circuit up, or had an error.
     has_played: bool,
     timers: [AlarmTimer; Defect::ALL.len()],
     history: History,
@@ -128,20 +130,27 @@ impl Monitor {
             };
             timer.advance(has_defect, thresholds);
         }
-        self.has_played |= was_playing;
+        let old_damage = std::mem::replace(&mut self.last_damage, status.damage);
+        let filler = status.damage.filler.saturating_sub(old_damage.filler);
+        let is_damaged = status.damage != old_damage;
+        let was_down = self.has_played && !was_playing;
+        self.has_played |= was_playing || is_damaged;
         if !self.has_played {
             return;
         }
+        let lost = missing.max(filler);
         let grade = if has_lost_packets
             || status.shed
-            || !was_playing
+            || was_down
             || !is_playing
-            || (missing > 0 && 100 * missing >= SEVERE_PERCENT * due)
+            || status.damage.interruptions > old_damage.interruptions
+            || (lost > 0 && 100 * lost >= SEVERE_PERCENT * due)
         {
             Grade::Severe
-        } else if missing
-            + grown(|all| all.malformed + all.underruns + all.overruns + all.recentres + all.slips)
-            > 0
+        } else if is_damaged
+            || missing > 0
+            || grown(|all| all.malformed + all.underruns + all.overruns + all.recentres + all.slips)
+                > 0
         {
             Grade::Errored
         } else {

@@ -20,6 +20,8 @@ impl Circuit {
             drift_ppm: None,
             protection: None,
             shed: false,
+            is_refusing: false,
+            damage: Default::default(),
         };
         let mut circuit = Circuit { monitor: Monitor::default(), status, wall };
         circuit.run(1, |status| status.playout = PlayoutState::Normal);

@@ -2,6 +2,7 @@
 
 use std::num::NonZeroI64;
 
+use super::drift::Drift;
 use super::variation::Variation;
 use crate::Time;
 use crate::status::BufferFill;
@@ -33,9 +34,7 @@ impl Waits {
 struct Past {
     last: Waits,
     jitter: i64,
-    /// The longest wait of the first window, moved along by each slip.
-    anchor: Option<(Time, i64)>,
-    drift_ppm: Option<f64>,
+    drift: Drift,
 }
 
 /// What every packet touches comes first, up to `variation`.
@@ -56,7 +55,7 @@ impl FillMeter {
             closes: now.shifted(WINDOW),
             reference: None,
             variation: Variation::new(),
-            past: Box::new(Past { last: Waits::NONE, jitter: 0, anchor: None, drift_ppm: None }),
+            past: Box::new(Past { last: Waits::NONE, jitter: 0, drift: Drift::default() }),
         }
     }
 
@@ -81,37 +80,44 @@ impl FillMeter {
         self.past.jitter =
             3 * (self.current.most - self.current.sum / i64::from(self.current.count()));
         self.variation.reach(self.past.last.most - self.past.last.least);
-        self.begin_window(at);
-        let (since, first) = *self.past.anchor.get_or_insert((at, self.past.last.most));
-        if at > since {
-            self.past.drift_ppm =
-                Some((self.past.last.most - first) as f64 / at.nanos_after(since) as f64 * 1e6);
-        }
+        self.current = Waits::NONE;
+        self.closes = at.shifted(WINDOW);
+        self.past.drift.add_window(self.past.last.most, at);
         self.past.last.most
     }
 
     pub(super) fn begin_window(&mut self, at: Time) {
-        (self.current, self.closes) = (Waits::NONE, at.shifted(WINDOW));
+        if self.is_stale(at) {
+            self.past.last = Waits::NONE;
+            self.past.drift.interrupt();
+        }
+        self.current = Waits::NONE;
+        self.closes = at.shifted(WINDOW);
+    }
+
+    /// Whether nothing has been played for a window or more. A packet would have closed it.
+    fn is_stale(&self, now: Time) -> bool {
+        now >= self.closes.shifted(WINDOW)
     }
 
     /// The stream has been shifted by an unknown amount.
     pub(super) fn restart(&mut self, at: Time) {
         self.begin_window(at);
         self.past.last = Waits::NONE;
-        self.past.anchor = None;
+        self.past.drift.interrupt();
         self.reference = None;
     }
 
     /// From now on packets wait `nanos` longer, by our doing.
     pub(super) fn shift(&mut self, nanos: i64) {
-        self.past.anchor = self.past.anchor.map(|(since, first)| (since, first + nanos));
+        self.past.drift.shift(nanos);
     }
 
-    pub(super) fn fill(&self) -> Option<BufferFill> {
+    pub(super) fn fill(&self, now: Time) -> Option<BufferFill> {
         let waits = if self.past.last.count() > 0 { self.past.last } else { self.current };
         let (Waits { least, most, sum, .. }, count) = (waits, waits.count());
         let micros = |nanos: i64| nanos.max(0) as f64 / 1e3;
-        (count > 0).then(|| BufferFill {
+        (count > 0 && !self.is_stale(now)).then(|| BufferFill {
             min_us: micros(least),
             mean_us: micros(sum / i64::from(count)),
             max_us: micros(most),
@@ -129,7 +135,7 @@ impl FillMeter {
         self.reference.map(NonZeroI64::get)
     }
 
-    pub(super) fn drift_ppm(&self) -> Option<f64> {
-        self.past.drift_ppm
+    pub(super) fn drift_ppm(&self, now: Time) -> Option<f64> {
+        self.past.drift.ppm().filter(|_| !self.is_stale(now))
     }
 }

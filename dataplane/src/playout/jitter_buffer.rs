@@ -369,7 +369,9 @@ impl JitterBuffer {
         let is_seamless = is_new_sequence
             && (1..=self.capacity - 2).contains(&self.ahead)
             && self.follows_newest(spare.arrival, reception);
-        if !is_seamless {
+        if is_seamless {
+            reception.ledger.damage.note_break_at(spare.arrival.shifted(reception.usual_wait()));
+        } else {
             reception.ledger.counters.recentres += 1;
             self.clear(pool);
             self.mode = Mode::Filling { start: spare.arrival.shifted(reception.half) };
@@ -452,6 +454,9 @@ impl JitterBuffer {
         if self.slots[usize::from(self.head)].is_full {
             reception.played();
             let packet = self.take(pool);
+            if !self.is_calm || packet.payload.is_empty() {
+                reception.note_content(&packet);
+            }
             self.is_calm =
                 !reception.is_losing() && self.empty_run == 0 && packet.flags == Flags::default();
             return Turn::Play(packet);

@@ -1,6 +1,8 @@
 //! From packets that arrive at any time to packets that are played on time.
 
 mod centring;
+mod damage;
+mod drift;
 mod fill_meter;
 mod jitter_buffer;
 mod pool;
@@ -8,6 +10,7 @@ mod reception;
 mod sequence;
 mod variation;
 
+pub(crate) use damage::Damage;
 pub(crate) use jitter_buffer::{JitterBuffer, NextTurn, Turn};
 pub(crate) use pool::Pool;
 pub(crate) use reception::{NOT_PLAIN, Reception};

@@ -1,12 +1,15 @@
 //! The health of a pseudowire's incoming direction: its state, defects, counters and fill.
 
+use super::Packet;
 use super::centring::{Centring, Reading};
+use super::damage::DamageMeter;
 use super::fill_meter::FillMeter;
 use super::variation::Variation;
 use crate::clock::Sample;
 use crate::kernels::prefetch;
 use crate::status::{Counters, PlayoutState, PseudowireStatus, RemoteDefects};
-use crate::time::{FRAME, MILLISECOND};
+use crate::time::{FRAME, MILLISECOND, SECOND};
+use crate::wire::control_word::Flags;
 use crate::{Time, Treatment};
 
 /// Added to the buffer's size, the time without packets after which start-up becomes loss.
@@ -25,6 +28,9 @@ pub(crate) struct Ledger {
     since: Time,
     /// But for `rx`, which is [`Reception::received`].
     pub counters: Counters,
+    pub damage: DamageMeter,
+    /// When a packet was last found malformed or stray.
+    pub refused_at: Option<Time>,
     centring: Centring,
     /// [`Reception::off_centre`] is to be corrected in full.
     needs_centring: bool,
@@ -65,6 +71,8 @@ impl Reception {
             epoch: 0,
             enter_loss,
             leave_loss,
+            damage: DamageMeter::default(),
+            refused_at: None,
             centring: Centring::default(),
             needs_centring: false,
             tolerance: FRAME,
@@ -93,8 +101,12 @@ impl Reception {
 
     /// The pseudowire has been set up, or torn down.
     pub(crate) fn restart(&mut self, now: Time) {
-        (self.state, self.run, self.ledger.since) = (PlayoutState::Starting, 0, now);
-        (self.remote, self.meter) = (RemoteDefects::default(), FillMeter::new(now));
+        self.state = PlayoutState::Starting;
+        self.run = 0;
+        self.remote = RemoteDefects::default();
+        self.meter = FillMeter::new(now);
+        self.ledger.since = now;
+        self.ledger.damage.note_interruption();
     }
 
     pub(crate) fn clear_variation(&mut self) {
@@ -167,6 +179,7 @@ impl Reception {
 
     /// Nothing is being played yet.
     pub(crate) fn waited(&mut self, at: Time) {
+        self.ledger.damage.note_break();
         if self.end_of_start_up().is_some_and(|end| at >= end) {
             self.state = PlayoutState::PacketLoss;
         }
@@ -185,7 +198,17 @@ impl Reception {
         }
     }
 
+    /// A packet without a payload says that the far line is in fault, or with TDMoIP that it is idle.
+    pub(super) fn note_content(&mut self, packet: &Packet<'_>) {
+        if !packet.payload.is_empty() {
+            self.ledger.damage.note_carried();
+        } else if packet.flags.m() != Flags::M_IDLE {
+            self.ledger.damage.note_filler();
+        }
+    }
+
     pub(crate) fn missed(&mut self) {
+        self.ledger.damage.note_filler();
         self.run = if self.is_losing() { 0 } else { self.run + 1 };
         if self.run >= self.ledger.enter_loss {
             (self.state, self.run) = (PlayoutState::PacketLoss, 0);
@@ -266,16 +289,18 @@ impl Reception {
         frames
     }
 
-    pub(crate) fn status(&self) -> PseudowireStatus {
+    pub(crate) fn status(&self, now: Time) -> PseudowireStatus {
         PseudowireStatus {
             playout: self.state,
             remote: self.remote,
             counters: Counters { rx: self.received, ..self.ledger.counters },
-            fill: self.meter.fill(),
+            fill: self.meter.fill(now),
             delay_variation: self.meter.variation.percentiles(),
-            drift_ppm: self.meter.drift_ppm(),
+            drift_ppm: self.meter.drift_ppm(now),
             protection: None,
             shed: false,
+            is_refusing: self.ledger.refused_at.is_some_and(|time| now.nanos_after(time) < SECOND),
+            damage: self.ledger.damage.read(now),
         }
     }
 }

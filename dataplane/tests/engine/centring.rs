@@ -12,7 +12,7 @@ fn off_centre_us(rig: &Rig) -> f64 {
     (rig.status().fill.unwrap().max_us - 4000.0).abs()
 }
 
-fn add_to_sequence(frame: &mut [u8], jump: u16) {
+pub(crate) fn add_to_sequence(frame: &mut [u8], jump: u16) {
     let sequence = u16::from_be_bytes([frame[BODY + 2], frame[BODY + 3]]).wrapping_add(jump);
     frame[BODY + 2..BODY + 4].copy_from_slice(&sequence.to_be_bytes());
 }

@@ -1,5 +1,6 @@
 //! Two engines, joined in virtual time by a network that each test impairs.
 
+mod accounts;
 mod centring;
 mod congestion;
 mod defects;

@@ -1,6 +1,9 @@
 #include "shim.h"
 
-enum { CACHE_SIZE = 512, SPARE_FRAMES = 3072, LINK_OVERHEAD = 22 };
+enum { CACHE_SIZE = 512, SPARE_FRAMES = 3072 };
+/* A header with two tags, a check sequence, and what some drivers keep for alignment. Drivers give
+   the card a buffer's size in whole kilobytes, and scatter a frame that might not fit. */
+enum { LINK_OVERHEAD = 26 + 512, BUFFER_STEP = 1024 };
 
 int plesio_errno(void)
 {
@@ -10,6 +13,17 @@ int plesio_errno(void)
 void plesio_log_to_stderr(void)
 {
     rte_openlog_stream(stderr);
+}
+
+int plesio_probe(const char *bus, const char *name, const char *arguments)
+{
+    /* This is tried every second while a device is absent, and the daemon says so itself. */
+    uint32_t level = rte_log_get_global_level();
+    rte_log_set_global_level(RTE_LOG_CRIT);
+    rte_eal_hotplug_remove(bus, name);
+    int result = rte_dev_probe(arguments);
+    rte_log_set_global_level(level);
+    return result;
 }
 
 int plesio_start(struct plesio_port *port, uint16_t queues, uint16_t ring_size, uint16_t mtu)
@@ -29,7 +43,7 @@ int plesio_start(struct plesio_port *port, uint16_t queues, uint16_t ring_size, 
         return result;
 
     memcpy(port->mac, mac.addr_bytes, sizeof port->mac);
-    port->room = RTE_MAX(RTE_MBUF_DEFAULT_DATAROOM, mtu + LINK_OVERHEAD);
+    port->room = RTE_MAX(RTE_MBUF_DEFAULT_DATAROOM, RTE_ALIGN_CEIL(mtu + LINK_OVERHEAD, BUFFER_STEP));
     snprintf(name, sizeof name, "plesio%u", port->id);
     unsigned count = queues * (rx_size + tx_size + SPARE_FRAMES) + SPARE_FRAMES;
     port->pool = rte_pktmbuf_pool_create(name, count, CACHE_SIZE, 0, port->room + RTE_PKTMBUF_HEADROOM, socket);
@@ -44,6 +58,38 @@ int plesio_start(struct plesio_port *port, uint16_t queues, uint16_t ring_size, 
     /* LDP's link Hellos are multicast. A driver without this call has no filter either. */
     rte_eth_allmulticast_enable(port->id);
     return result == 0 ? rte_eth_dev_start(port->id) : result;
+}
+
+void plesio_close(struct plesio_port *port)
+{
+    rte_eth_dev_stop(port->id);
+    rte_eth_dev_close(port->id);
+    rte_mempool_free(port->pool);
+}
+
+bool plesio_has_link(const struct plesio_port *port)
+{
+    struct rte_eth_link link;
+    return rte_eth_link_get_nowait(port->id, &link) != 0 || link.link_status == RTE_ETH_LINK_UP;
+}
+
+bool plesio_is_removed(const struct plesio_port *port)
+{
+    return rte_eth_dev_is_removed(port->id);
+}
+
+unsigned plesio_kernel_interface(const struct plesio_port *port)
+{
+    struct rte_eth_dev_info info;
+    return rte_eth_dev_info_get(port->id, &info) == 0 ? info.if_index : 0;
+}
+
+void plesio_set_address(const struct plesio_port *port, const uint8_t *bytes)
+{
+    struct rte_ether_addr mac;
+    memcpy(mac.addr_bytes, bytes, sizeof mac.addr_bytes);
+    if (rte_eth_dev_default_mac_addr_set(port->id, &mac) != 0)
+        rte_eth_promiscuous_enable(port->id);
 }
 
 uint64_t plesio_missed(const struct plesio_port *port)
@@ -72,6 +118,10 @@ unsigned plesio_receive(const struct plesio_port *port, uint16_t queue, struct p
     unsigned count = rte_eth_rx_burst(port->id, queue, mbufs, PLESIO_BURST);
     if (count == PLESIO_BURST / 2)
         count += rte_eth_rx_burst(port->id, queue, mbufs + count, PLESIO_BURST - count);
+    /* A driver may scatter all the same. The first segment has room for the whole frame. */
+    for (unsigned i = 0; i < count; i++)
+        if (unlikely(mbufs[i]->nb_segs > 1) && rte_pktmbuf_linearize(mbufs[i]) != 0)
+            mbufs[i]->data_len = 0;
     return describe(mbufs, count, frames);
 }
 

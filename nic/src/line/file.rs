@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::io::{self, BufReader, BufWriter, Read, Write};
 use std::path::Path;
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
@@ -37,6 +37,8 @@ pub struct FileLine {
     is_carried: bool,
     lost_bytes: usize,
     trouble: Trouble,
+    /// What keeps the helper from reading or writing at present.
+    obstacle: Arc<Mutex<Option<String>>>,
     helper: Option<JoinHandle<()>>,
 }
 
@@ -73,6 +75,7 @@ impl FileLine {
             is_carried: false,
             lost_bytes: 0,
             trouble: Trouble::default(),
+            obstacle: Arc::default(),
             helper: None,
         })
     }
@@ -85,7 +88,12 @@ impl FileLine {
     /// Moves the I/O to a thread, behind two seconds of buffer each way.
     pub fn in_background(mut self, line_type: LineType) -> FileLine {
         let capacity = line_type.bit_rate() as usize / 4;
-        let mut helper = Helper { reader: None, writer: None, trouble: self.trouble() };
+        let mut helper = Helper {
+            reader: None,
+            writer: None,
+            trouble: self.trouble(),
+            obstacle: self.obstacle.clone(),
+        };
         if let Source::Direct(file) = std::mem::replace(&mut self.source, Source::Ended) {
             let (producer, consumer) = RingBuffer::new(capacity);
             (helper.reader, self.source) =
@@ -96,7 +104,7 @@ impl FileLine {
             (helper.writer, self.sink) =
                 (Some((file.into_parts().0, consumer)), Sink::Ring(producer));
         }
-        helper.read_ahead();
+        helper.exchange();
         let builder = thread::Builder::new().name("file".to_owned()).stack_size(SMALL_STACK);
         let spawned = builder.spawn(move || helper.run());
         self.helper =
@@ -105,10 +113,12 @@ impl FileLine {
     }
 }
 
+/// Moves the bits between the rings and the files. What fails is tried again.
 struct Helper {
     reader: Option<(File, Producer<u8>)>,
     writer: Option<(File, Consumer<u8>)>,
     trouble: Trouble,
+    obstacle: Arc<Mutex<Option<String>>>,
 }
 
 fn note(trouble: &Trouble, doing: &str, cause: io::Error) {
@@ -116,27 +126,55 @@ fn note(trouble: &Trouble, doing: &str, cause: io::Error) {
 }
 
 impl Helper {
-    fn read_ahead(&mut self) {
-        let Some((file, ring)) = &mut self.reader else { return };
+    fn read_ahead(&mut self) -> io::Result<()> {
+        let Some((file, ring)) = &mut self.reader else { return Ok(()) };
         let room = ring.slots() as u64;
-        let copied = io::copy(&mut file.take(room), ring)
-            .map_err(|cause| note(&self.trouble, "read the rx", cause));
-        if copied != Ok(room) || ring.is_abandoned() {
+        let copied = io::copy(&mut file.take(room), ring);
+        if ring.is_abandoned() || copied.as_ref().is_ok_and(|len| *len < room) {
             self.reader = None;
+        }
+        copied.map(drop)
+    }
+
+    /// Bits leave the ring only once they are written, so a short failure loses none.
+    fn write_behind(&mut self) -> io::Result<()> {
+        let Some((file, ring)) = &mut self.writer else { return Ok(()) };
+        let is_last = ring.is_abandoned();
+        let mut write_all = || {
+            while let Ok(chunk) = ring.read_chunk(ring.slots())
+                && !chunk.is_empty()
+            {
+                match file.write(chunk.as_slices().0)? {
+                    0 => return Err(io::ErrorKind::WriteZero.into()),
+                    len => chunk.commit(len),
+                }
+            }
+            Ok(())
+        };
+        let outcome = write_all();
+        if is_last {
+            self.writer = None;
+        }
+        outcome
+    }
+
+    fn exchange(&mut self) {
+        let read = self.read_ahead().map_err(|cause| format!("can't read the rx file: {cause}"));
+        let written =
+            self.write_behind().map_err(|cause| format!("can't write the tx file: {cause}"));
+        let obstacle = read.and(written).err();
+        if let Some(obstacle) = &obstacle {
+            self.trouble.get_or_init(|| obstacle.clone());
+        }
+        if let Ok(mut shared) = self.obstacle.lock() {
+            *shared = obstacle;
         }
     }
 
     fn run(mut self) {
         while self.reader.is_some() || self.writer.is_some() {
             thread::park_timeout(POLL_INTERVAL);
-            self.read_ahead();
-            let Some((file, ring)) = &mut self.writer else { continue };
-            let (is_last, waiting) = (ring.is_abandoned(), ring.slots() as u64);
-            let copied = io::copy(&mut ring.take(waiting), file)
-                .map_err(|cause| note(&self.trouble, "write the tx", cause));
-            if is_last || copied.is_err() {
-                self.writer = None;
-            }
+            self.exchange();
         }
     }
 }
@@ -184,11 +222,16 @@ impl Line for FileLine {
             source => matches!(source, Source::Ended),
         };
         let mut status = DriverStatus::default();
-        status.reason = match self.trouble.get() {
-            Some(trouble) => Some(trouble.clone()),
-            None if self.lost_bytes > 0 => {
-                Some(format!("the disk is too slow: the tx file lacks {} bytes", self.lost_bytes))
-            }
+        let obstacle = match self.helper {
+            Some(_) => self.obstacle.try_lock().ok().and_then(|obstacle| obstacle.clone()),
+            None => self.trouble.get().cloned(),
+        };
+        status.reason = match obstacle {
+            Some(obstacle) => Some(obstacle),
+            None if self.lost_bytes > 0 => Some(format!(
+                "the disk was full or too slow: the tx file lacks {} bytes",
+                self.lost_bytes
+            )),
             None if !self.has_recording => Some("there is no rx file".to_owned()),
             None if !self.is_carried => Some("the rx file waits for its pseudowire".to_owned()),
             None => has_ended.then(|| "the rx file has ended".to_owned()),

@@ -78,7 +78,9 @@ impl StreamOptions {
             hold: self.delay(setup.buffer),
             device_sends: self.is_device_paced,
             multiframe_len: 1,
+            slack: None,
         };
+        let timing = if self.is_device_paced { timing.without_cushion() } else { timing };
         let mut stream = Stream {
             options: self.clone(),
             patience: timing.hold + if self.is_device_paced { PATIENCE } else { WRITERS_PATIENCE },

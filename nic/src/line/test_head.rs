@@ -176,6 +176,14 @@ impl Line for TestHead {
         }
     }
 
+    fn receives_ais(&self) -> bool {
+        self.driver.receives_ais()
+    }
+
+    fn output_faults(&self) -> u64 {
+        self.driver.output_faults()
+    }
+
     fn offset_ppm(&self) -> f64 {
         self.driver.offset_ppm()
     }

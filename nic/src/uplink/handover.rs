@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, Ordering};
 
 use crossbeam_queue::ArrayQueue;
-use plesio_dataplane::{Label, Uplink, UplinkStatus, split_stack};
+use plesio_dataplane::{Label, Mac, Uplink, UplinkStatus, split_stack};
 
 use super::{BURST, Port, in_bursts};
 use crate::Doorbell;
@@ -177,6 +177,10 @@ impl Uplink for SharedUplink {
             .filter(|(owner, _)| to_wake >> owner & 1 != 0)
             .for_each(|(_, mailbox)| mailbox.doorbell.ring());
         is_backlogged | self.relay()
+    }
+
+    fn set_address(&mut self, address: Mac, former: Option<Mac>) {
+        self.device.iter_mut().for_each(|device| device.set_address(address, former));
     }
 
     fn status(&self) -> UplinkStatus {

@@ -3,7 +3,7 @@
 use std::any::Any;
 
 use plesio_dataplane::{
-    EthernetHeader, Label, Time, UDP_PREFIX_LEN, Uplink, UplinkStatus, split_stack,
+    EthernetHeader, Label, Mac, Time, UDP_PREFIX_LEN, Uplink, UplinkStatus, split_stack,
 };
 
 use crate::clock;
@@ -91,6 +91,14 @@ impl Recorder {
         (recorder.driver, Some(recorder.recording))
     }
 
+    /// Puts `new` in the place of a driver, beneath its recorder if it has one.
+    pub fn exchange(driver: &mut Box<dyn Uplink>, new: Box<dyn Uplink>) -> Box<dyn Uplink> {
+        match (&mut **driver as &mut dyn Any).downcast_mut::<Recorder>() {
+            Some(recorder) => std::mem::replace(&mut recorder.driver, new),
+            None => std::mem::replace(driver, new),
+        }
+    }
+
     fn pass_on(&mut self) {
         let mut frame = std::mem::take(&mut self.recording.staged);
         if !frame.is_empty() {
@@ -131,6 +139,10 @@ impl Uplink for Recorder {
             deliver(burst);
             burst.iter().for_each(|packet| self.recording.keep(packet, false));
         })
+    }
+
+    fn set_address(&mut self, address: Mac, former: Option<Mac>) {
+        self.driver.set_address(address, former);
     }
 
     fn status(&self) -> UplinkStatus {

@@ -4,11 +4,11 @@ use std::io;
 use std::net::SocketAddrV4;
 use std::os::fd::{AsFd, AsRawFd};
 
-use plesio_dataplane::{UDP_PREFIX_LEN, Uplink, UplinkStatus};
-use socket2::{Domain, Protocol, SockAddr, SockAddrStorage, Socket, Type};
+use plesio_dataplane::{Mac, UDP_PREFIX_LEN, Uplink, UplinkStatus};
+use socket2::{Domain, Protocol, SockAddr, SockAddrStorage, SockFilter, Socket, Type};
 
 use super::batch::Batch;
-use super::{BURST, Port, Station, in_bursts};
+use super::{BURST, Port, Sieve, Station, in_bursts};
 use crate::Error;
 use crate::netlink::Interface;
 
@@ -25,8 +25,7 @@ struct SocketUplink {
     output: Socket,
     queued: Batch,
     /// None for UDP.
-    station: Option<Station>,
-    foreign: u64,
+    sieve: Option<Sieve>,
     refused: u64,
 }
 
@@ -48,24 +47,28 @@ fn port(
             input,
             output,
             queued: Batch::new(stride),
-            station,
-            foreign: 0,
+            // The kernel takes the tag off, and the socket's filter has judged it.
+            sieve: station.map(|station| Sieve::new(station, false)),
             refused: 0,
         }),
         wakers,
     })
 }
 
+fn set_option(socket: &Socket, level: i32, option: i32, value: libc::c_int) -> io::Result<()> {
+    // SAFETY: the value is one int, which outlives the call.
+    match unsafe {
+        libc::setsockopt(socket.as_raw_fd(), level, option, (&raw const value).cast(), 4)
+    } {
+        0 => Ok(()),
+        _ => Err(io::Error::last_os_error()),
+    }
+}
+
 /// Without the privilege to force it, the system's limit applies.
 fn enlarge(socket: &Socket, forced: libc::c_int, plain: libc::c_int) {
-    let size = BUFFER_BYTES;
-    // SAFETY: the value is one int, which outlives the call.
-    let set = |option| unsafe {
-        libc::setsockopt(socket.as_raw_fd(), libc::SOL_SOCKET, option, (&raw const size).cast(), 4)
-    };
-    if set(forced) != 0 {
-        set(plain);
-    }
+    let set = |option| set_option(socket, libc::SOL_SOCKET, option, BUFFER_BYTES);
+    let _ = set(forced).or_else(|_| set(plain));
 }
 
 /// A port for each worker.
@@ -95,16 +98,62 @@ pub fn open_udp(local: SocketAddrV4, mtu: usize, workers: usize) -> Result<Vec<P
 /// A raw socket on an interface, that receives frames of `ethertype`; or, with zero, none.
 pub fn packet_socket(interface: u32, ethertype: u16) -> io::Result<Socket> {
     let socket = Socket::new(Domain::PACKET, Type::RAW, Some(Protocol::from(0)))?;
+    bind_to_interface(&socket, interface, ethertype).map(|()| socket)
+}
+
+fn bind_to_interface(socket: &Socket, interface: u32, ethertype: u16) -> io::Result<()> {
     let mut storage = SockAddrStorage::zeroed();
     // SAFETY: the storage is large and aligned enough for any address, and gets the family to match.
     let address = unsafe {
         let link = storage.view_as::<libc::sockaddr_ll>();
-        (link.sll_family, link.sll_protocol, link.sll_ifindex) =
-            (libc::AF_PACKET as u16, ethertype.to_be(), interface as i32);
+        link.sll_family = libc::AF_PACKET as u16;
+        link.sll_protocol = ethertype.to_be();
+        link.sll_ifindex = interface as i32;
         SockAddr::new(storage, size_of::<libc::sockaddr_ll>() as libc::socklen_t)
     };
-    socket.bind(&address)?;
-    Ok(socket)
+    socket.bind(&address)
+}
+
+/// The index and the present address of a packet socket's interface, unless that is gone.
+pub(crate) fn bound_interface(socket: &Socket) -> Option<(u32, Mac)> {
+    let mut storage = socket.local_addr().ok()?.as_storage();
+    // SAFETY: a packet socket's address is a `sockaddr_ll`, in which any bytes are a value.
+    let link = unsafe { storage.view_as::<libc::sockaddr_ll>() };
+    Some((u32::try_from(link.sll_ifindex).ok()?, Mac(*link.sll_addr.first_chunk()?)))
+}
+
+/// Passes the MPLS frames of one VLAN, or with 0 of none. Those of another are cut to a byte, so
+/// that they are counted as foreign.
+fn vlan_filter(vlan: u16) -> [SockFilter; 10] {
+    use libc::{BPF_ABS, BPF_ALU, BPF_AND, BPF_JEQ, BPF_JMP, BPF_K, BPF_LD, BPF_RET, BPF_W};
+    let step = |code: u32, value: u32| SockFilter::new(code as u16, 0, 0, value);
+    let load = |field: i32| step(BPF_LD | BPF_W | BPF_ABS, (libc::SKF_AD_OFF + field) as u32);
+    // Each jump skips so many steps.
+    let if_equal = |value: u16, then: u8, otherwise: u8| {
+        SockFilter::new((BPF_JMP | BPF_JEQ | BPF_K) as u16, then, otherwise, value.into())
+    };
+    let keep = |len: u32| step(BPF_RET | BPF_K, len);
+    [
+        load(libc::SKF_AD_PROTOCOL),
+        if_equal(MPLS, 0, 7),
+        load(libc::SKF_AD_VLAN_TAG_PRESENT),
+        if_equal(0, 2, 0),
+        load(libc::SKF_AD_VLAN_TAG),
+        step(BPF_ALU | BPF_AND | BPF_K, 0xFFF),
+        if_equal(vlan, 0, 1),
+        keep(u32::MAX),
+        keep(1),
+        keep(0),
+    ]
+}
+
+/// The kernel forgets a frame's VLAN before a socket for MPLS gets it. One for every protocol
+/// comes sooner.
+fn mpls_socket(interface: u32, vlan: Option<u16>) -> io::Result<Socket> {
+    let socket = packet_socket(interface, 0)?;
+    socket.attach_filter(&vlan_filter(vlan.unwrap_or(0)))?;
+    set_option(&socket, libc::SOL_PACKET, libc::PACKET_IGNORE_OUTGOING, 1)?;
+    bind_to_interface(&socket, interface, libc::ETH_P_ALL as u16).map(|()| socket)
 }
 
 /// A port for each worker.
@@ -114,7 +163,8 @@ pub fn open_af_packet(
     workers: usize,
 ) -> Result<Vec<Port>, Error> {
     let open = |worker: usize| {
-        let input = (worker == 0).then(|| packet_socket(interface.index, MPLS)).transpose()?;
+        let input =
+            (worker == 0).then(|| mpls_socket(interface.index, station.vlan)).transpose()?;
         port(
             input,
             packet_socket(interface.index, 0)?,
@@ -141,7 +191,7 @@ impl Uplink for SocketUplink {
     }
 
     fn flush(&mut self) -> bool {
-        self.refused += self.queued.send(self.output.as_fd(), self.station.is_none());
+        self.refused += self.queued.send(self.output.as_fd(), self.sieve.is_none());
         false
     }
 
@@ -149,19 +199,21 @@ impl Uplink for SocketUplink {
         let Some((socket, batch)) = &mut self.input else { return false };
         let Ok(frames) = batch.receive(socket.as_fd()) else { return false };
         let is_backlogged = frames.len() == BURST;
-        match self.station {
-            Some(station) => in_bursts(
-                frames.filter_map(|frame| station.sift(frame, &mut self.foreign)),
-                deliver,
-            ),
+        match &mut self.sieve {
+            Some(sieve) => in_bursts(frames.filter_map(|frame| sieve.sift(frame)), deliver),
             None => in_bursts(frames, deliver),
         }
         is_backlogged
     }
 
+    fn set_address(&mut self, address: Mac, former: Option<Mac>) {
+        self.sieve.iter_mut().for_each(|sieve| sieve.set_address(address, former));
+    }
+
     fn status(&self) -> UplinkStatus {
         let mut status = UplinkStatus::default();
-        (status.foreign, status.tx_dropped) = (self.foreign, self.refused);
+        status.foreign = self.sieve.as_ref().map_or(0, |sieve| sieve.foreign);
+        status.tx_dropped = self.refused;
         status.rx_dropped = self.input.as_ref().map_or(0, |(socket, _)| dropped(socket));
         status
     }

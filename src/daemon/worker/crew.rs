@@ -7,11 +7,12 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
 use crossbeam_queue::ArrayQueue;
-use plesio_dataplane::{Engine, Time};
+use plesio_dataplane::{Engine, Label, Time, UplinkId};
 use plesio_nic::uplink::Port;
 use plesio_nic::{Doorbell, clock, scheduling};
 use tokio::sync::oneshot;
 
+use super::sleeper::Sleeper;
 use super::thread::{Habits, JOB_TIME, Job, Mailbox, Worker};
 use crate::config::WorkerConfig;
 
@@ -32,7 +33,8 @@ impl Drop for Hold {
 }
 
 impl Workers {
-    /// `ports` has, for each worker, its share of every uplink.
+    /// `ports` has, for each worker, its share of every uplink. `must_poll` says that one of those
+    /// can't wake it.
     pub(crate) fn start(
         config: &WorkerConfig,
         priority: Option<u8>,
@@ -40,7 +42,7 @@ impl Workers {
         must_poll: bool,
     ) -> Result<Workers> {
         let is_busy = config.is_busy;
-        let habits = Habits { is_busy, must_poll, must_rest: priority.is_some() && !is_busy };
+        let habits = Habits { is_busy, must_rest: priority.is_some() && !is_busy };
         let mut workers = Workers(Vec::new());
         for (index, ports) in ports.into_iter().enumerate() {
             let mailbox = Arc::new(Mailbox {
@@ -50,14 +52,10 @@ impl Workers {
                 is_held: AtomicBool::new(false),
                 sheddings: Default::default(),
                 shed: Default::default(),
+                stray_label: Default::default(),
             });
-            let mut wakers = vec![mailbox.doorbell.waker()?];
-            let mut engine = Engine::default();
-            for port in ports {
-                engine.add_uplink(port.driver);
-                wakers.extend(port.wakers);
-            }
-            let worker = Worker::new(engine, mailbox.doorbell.clone(), clock::now());
+            let sleeper = Sleeper::new(mailbox.doorbell.waker()?, must_poll);
+            let worker = Worker::new(ports, mailbox.doorbell.clone(), sleeper, clock::now());
             let core = config.cores.get(index).copied();
             let (report, outcome) = std::sync::mpsc::channel();
             let own = mailbox.clone();
@@ -66,7 +64,7 @@ impl Workers {
                     let prepared = scheduling::prepare_thread(core, priority);
                     let is_ready = prepared.is_ok();
                     if report.send(prepared).is_ok() && is_ready {
-                        worker.run(&own, &wakers, habits);
+                        worker.run(&own, habits);
                     }
                 })?;
             workers.0.push((mailbox, Some(thread)));
@@ -83,6 +81,21 @@ impl Workers {
     pub(crate) fn shedding(&self, index: usize) -> (u64, usize) {
         let mailbox = &self.0[index].0;
         (mailbox.sheddings.load(Ordering::Relaxed), mailbox.shed.load(Ordering::Relaxed))
+    }
+
+    /// A label that no pseudowire has, and with which packets are coming.
+    pub(crate) fn stray_label(&self) -> Option<Label> {
+        let values = self.0.iter().map(|(mailbox, _)| mailbox.stray_label.load(Ordering::Relaxed));
+        values.filter(|value| *value != 0).find_map(Label::new)
+    }
+
+    /// Gives each worker a new port for an uplink, and returns the old ones.
+    pub(crate) async fn exchange_ports(&self, id: UplinkId, ports: Vec<Port>) -> Result<Vec<Port>> {
+        let mut old = Vec::new();
+        for (index, port) in ports.into_iter().enumerate() {
+            old.extend(self.ask(index, move |worker, _| worker.exchange_port(id, port)).await?);
+        }
+        Ok(old)
     }
 
     fn is_dead(&self, index: usize) -> bool {

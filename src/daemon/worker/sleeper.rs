@@ -3,9 +3,12 @@
 use std::os::fd::OwnedFd;
 use std::time::Duration;
 
+use arrayvec::ArrayVec;
 use plesio_dataplane::Time;
 use plesio_nic::clock;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
+
+use crate::config::MAX_UPLINKS;
 
 /// The longest sleeps with an uplink that can't wake a worker: with lines, and without.
 const POLL_INTERVAL: Duration = Duration::from_micros(100);
@@ -17,16 +20,20 @@ const IDLE_POLL_INTERVAL: Duration = Duration::from_millis(5);
 const NAP: Duration = Duration::from_micros(25);
 const MAX_SHORT_WAITS: u8 = 8;
 
-pub(super) struct Sleeper<'a> {
-    wakers: Vec<PollFd<'a>>,
+/// The doorbell; and for each uplink, its driver's and its mailbox's.
+const MOST_WAKERS: usize = 1 + 2 * MAX_UPLINKS;
+
+pub(super) struct Sleeper {
+    doorbell: OwnedFd,
+    /// For each uplink, what becomes readable when it has a packet.
+    pub uplinks: Vec<Vec<OwnedFd>>,
     must_poll: bool,
     short_waits: u8,
 }
 
-impl Sleeper<'_> {
-    pub(super) fn new(wakers: &[OwnedFd], must_poll: bool) -> Sleeper<'_> {
-        let wakers = wakers.iter().map(|waker| PollFd::new(waker, PollFlags::IN)).collect();
-        Sleeper { wakers, must_poll, short_waits: 0 }
+impl Sleeper {
+    pub(super) fn new(doorbell: OwnedFd, must_poll: bool) -> Sleeper {
+        Sleeper { doorbell, uplinks: Vec::new(), must_poll, short_waits: 0 }
     }
 
     /// Waits for `due`, a packet or a job. Returns the time at which it woke.
@@ -41,7 +48,10 @@ impl Sleeper<'_> {
             let limits = [due.map(|due| due.since(now)), self.must_poll.then_some(interval)];
             let timeout = limits.into_iter().flatten().min();
             let timeout = timeout.and_then(|timeout| Timespec::try_from(timeout).ok());
-            let _ = poll(&mut self.wakers, timeout.as_ref());
+            let wakers = [&self.doorbell].into_iter().chain(self.uplinks.iter().flatten());
+            let mut wakers: ArrayVec<PollFd<'_>, MOST_WAKERS> =
+                wakers.map(|waker| PollFd::new(waker, PollFlags::IN)).collect();
+            let _ = poll(&mut wakers, timeout.as_ref());
             now = clock::now();
         }
         self.short_waits =
@@ -57,7 +67,9 @@ mod tests {
     // A lower bound, which a slow machine can't break.
     #[test]
     fn a_worker_that_always_has_something_due_still_sleeps() {
-        let (mut sleeper, start) = (Sleeper::new(&[], false), clock::now());
+        let doorbell = plesio_nic::Doorbell::new().unwrap();
+        let mut sleeper = Sleeper::new(doorbell.waker().unwrap(), false);
+        let start = clock::now();
         let end = (0..100).fold(start, |now, _| sleeper.wait(Some(start), now));
         assert!(end.since(start) >= NAP * (100 / u32::from(MAX_SHORT_WAITS + 1)));
     }

@@ -1,18 +1,20 @@
 //! One worker: its loop, and what it does between the engine's turns.
 
-use std::os::fd::OwnedFd;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize, Ordering};
 use std::task::Waker;
 use std::time::Duration;
 
 use crossbeam_queue::ArrayQueue;
 use hdrhistogram::Histogram;
 use plesio_dataplane::{
-    Engine, Forwarding, Line, LineId, LineSetup, Percentiles, PseudowireId, PseudowireSetup, Time,
+    Engine, Forwarding, Label, Line, LineId, LineSetup, Percentiles, PseudowireId, PseudowireSetup,
+    Time, UplinkId,
 };
 use plesio_nic::line::pattern::percentiles;
 use plesio_nic::scheduling::Rest;
+use plesio_nic::uplink::Port;
+use plesio_nic::uplink::recorder::Recorder;
 use plesio_nic::{Doorbell, clock};
 use serde::Serialize;
 
@@ -41,6 +43,8 @@ pub(super) struct Mailbox {
     /// How often it has shed circuits, and how many are shed now.
     pub sheddings: AtomicU64,
     pub shed: AtomicUsize,
+    /// The engine's [`stray_label`](Engine::stray_label), or 0.
+    pub stray_label: AtomicU32,
 }
 
 impl Mailbox {
@@ -53,8 +57,6 @@ impl Mailbox {
 #[derive(Clone, Copy)]
 pub(super) struct Habits {
     pub is_busy: bool,
-    /// An uplink can't wake it.
-    pub must_poll: bool,
     /// It runs in real time, and must leave some of its core to the host.
     pub must_rest: bool,
 }
@@ -64,6 +66,7 @@ pub(crate) struct Worker {
     /// Nanoseconds from each deadline to the turn that met it.
     pub lateness: Histogram<u64>,
     waker: Waker,
+    sleeper: Sleeper,
     due: Option<Time>,
     overloads: u64,
     sheddings: u64,
@@ -89,11 +92,22 @@ pub(crate) struct WorkerStatus {
 }
 
 impl Worker {
-    pub(super) fn new(engine: Engine, doorbell: Arc<Doorbell>, now: Time) -> Worker {
+    pub(super) fn new(
+        ports: Vec<Port>,
+        doorbell: Arc<Doorbell>,
+        mut sleeper: Sleeper,
+        now: Time,
+    ) -> Worker {
+        let mut engine = Engine::default();
+        for port in ports {
+            engine.add_uplink(port.driver);
+            sleeper.uplinks.push(port.wakers);
+        }
         Worker {
             engine,
             lateness: Histogram::new_with_max(60_000_000_000, 2).expect("the bounds are valid"),
             waker: doorbell.into(),
+            sleeper,
             due: None,
             overloads: 0,
             sheddings: 0,
@@ -125,6 +139,16 @@ impl Worker {
 
     fn window_load(&self, now: Time) -> f64 {
         (1.0 - self.asleep.div_duration_f64(now.since(self.window_start))).clamp(0.0, 1.0)
+    }
+
+    /// Returns the port that it had, for closing that may block.
+    pub(super) fn exchange_port(&mut self, id: UplinkId, port: Port) -> Option<Port> {
+        let wakers = std::mem::replace(self.sleeper.uplinks.get_mut(id.0 as usize)?, port.wakers);
+        let driver = self.engine.swap_uplink_driver(id, |mut driver| {
+            let old = Recorder::exchange(&mut driver, port.driver);
+            (driver, old)
+        })?;
+        Some(Port { driver, wakers })
     }
 
     /// `cost` is its estimated share of a core, while it has no pseudowire.
@@ -296,8 +320,7 @@ impl Worker {
         now
     }
 
-    pub(super) fn run(mut self, mailbox: &Mailbox, wakers: &[OwnedFd], habits: Habits) {
-        let mut sleeper = Sleeper::new(wakers, habits.must_poll);
+    pub(super) fn run(mut self, mailbox: &Mailbox, habits: Habits) {
         let mut now = clock::now();
         self.rest = habits.must_rest.then(|| Rest::new(now));
         loop {
@@ -314,20 +337,22 @@ impl Worker {
             self.turn(now);
             mailbox.sheddings.store(self.sheddings, Ordering::Relaxed);
             mailbox.shed.store(self.seniority.shed_count(), Ordering::Relaxed);
+            let stray_label = self.engine.stray_label(now).map_or(0, Label::value);
+            mailbox.stray_label.store(stray_label, Ordering::Relaxed);
             let has_caught_up = self.due.is_none_or(|due| due > now) && !mailbox.has_jobs();
             let turned_at = std::mem::replace(&mut now, clock::now());
             if habits.is_busy && was_idle {
                 self.overload.idled(now.since(turned_at));
             } else if has_caught_up && !habits.is_busy {
-                now = self.sleep(&mut sleeper, now);
+                now = self.sleep(now);
             }
             now = self.rest_if_owed(now);
         }
     }
 
-    fn sleep(&mut self, sleeper: &mut Sleeper<'_>, now: Time) -> Time {
+    fn sleep(&mut self, now: Time) -> Time {
         let review = (self.seniority.shed_count() > 0).then(|| now + REVIEW_INTERVAL);
-        let woken = sleeper.wait(self.due.or(review), now);
+        let woken = self.sleeper.wait(self.due.or(review), now);
         self.asleep += woken.since(now);
         // Waiting for a core, well after something is due, is no sign of room.
         let idle_until = self.due.map_or(woken, |due| woken.min(due + TIME_TO_WAKE));

@@ -53,7 +53,7 @@ impl Cushion {
     /// or if negative those in whose place it has sent ones.
     pub(in crate::line) fn take_from(&mut self, span: &mut Span, in_device: i64, link: &Link) {
         let slip = self.observe(in_device);
-        link.count(u64::from(slip < 0), u64::from(slip > 0));
+        link.count_output(u64::from(slip < 0), u64::from(slip > 0));
         link.set_output_delay(span.delay() + self.delay.unwrap_or_default());
         while let Some(block) = span.next_played() {
             self.push(block);

@@ -25,12 +25,18 @@ pub(super) struct Shared {
     /// Why there is no signal.
     pub fault: Mutex<Option<String>>,
     pub is_faulty: AtomicBool,
+    /// The fault is that the device receives AIS.
+    pub is_ais: AtomicBool,
+    /// What the user should know of a device that works.
+    pub notice: Mutex<Option<String>>,
     pub is_stopping: AtomicBool,
     /// The worker wants to be woken when bits come.
     pub is_awaited: AtomicBool,
     pub has_playout_begun: AtomicBool,
     pub overruns: AtomicU64,
     pub underruns: AtomicU64,
+    /// Those of both that were on the way to the customer, and times that bits were played late.
+    pub output_faults: AtomicU64,
     /// From being played to being on the line.
     pub output_delay_nanos: AtomicU64,
     /// Wakes the device's thread.
@@ -43,11 +49,14 @@ impl Shared {
         Shared {
             fault: Mutex::new(Some("the device is being opened".to_owned())),
             is_faulty: AtomicBool::new(true),
+            is_ais: AtomicBool::new(false),
+            notice: Mutex::new(None),
             is_stopping: AtomicBool::new(false),
             is_awaited: AtomicBool::new(false),
             has_playout_begun: AtomicBool::new(false),
             overruns: AtomicU64::new(0),
             underruns: AtomicU64::new(0),
+            output_faults: AtomicU64::new(0),
             output_delay_nanos: AtomicU64::new(0),
             doorbell,
             worker: OnceLock::new(),
@@ -107,6 +116,23 @@ impl Link {
     }
 
     pub(in crate::line) fn set_fault(&mut self, fault: Option<&str>) {
+        self.shared.is_ais.store(false, Relaxed);
+        self.publish_fault(fault);
+    }
+
+    /// The fault of a device that delivers no frames while it receives AIS.
+    pub(in crate::line) fn set_ais(&mut self) {
+        self.shared.is_ais.store(true, Relaxed);
+        self.publish_fault(Some("the device receives AIS"));
+    }
+
+    pub(in crate::line) fn set_notice(&self, notice: Option<String>) {
+        if let Ok(mut current) = self.shared.notice.lock() {
+            *current = notice;
+        }
+    }
+
+    fn publish_fault(&mut self, fault: Option<&str>) {
         let was_faulty = self.shared.is_faulty.swap(fault.is_some(), SeqCst);
         if !was_faulty && fault.is_none() {
             return;
@@ -122,6 +148,12 @@ impl Link {
     pub(in crate::line) fn count(&self, overruns: u64, underruns: u64) {
         self.shared.overruns.fetch_add(overruns, Relaxed);
         self.shared.underruns.fetch_add(underruns, Relaxed);
+    }
+
+    /// The same, for faults on the way to the customer.
+    pub(in crate::line) fn count_output(&self, overruns: u64, underruns: u64) {
+        self.count(overruns, underruns);
+        self.shared.output_faults.fetch_add(overruns + underruns, Relaxed);
     }
 
     pub(in crate::line) fn set_output_delay(&self, delay: Duration) {

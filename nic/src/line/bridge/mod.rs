@@ -13,9 +13,9 @@ mod span;
 mod tests;
 mod timing;
 
-use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
 use std::sync::atomic::fence;
+use std::sync::{Arc, Mutex};
 use std::task::Waker;
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
@@ -48,6 +48,8 @@ struct BridgedLine {
     is_carried: bool,
     /// Whether the next read has been allowed by `supply`.
     is_supplied: bool,
+    /// When the bits that were last played come to their end.
+    played_until: Option<Time>,
     shared: Arc<Shared>,
     thread: Option<JoinHandle<()>>,
 }
@@ -90,6 +92,7 @@ pub(super) fn start(
         timing,
         is_carried: false,
         is_supplied: false,
+        played_until: None,
         shared,
         thread: Some(thread.map_err(failed)?),
     }))
@@ -133,12 +136,27 @@ impl Line for BridgedLine {
         self.intake.read(bits) && is_valid
     }
 
-    fn write(&mut self, bits: &[u8], _: Time) {
+    fn write(&mut self, bits: &[u8], now: Time) {
         match self.played.admit(bits) {
             Some(admitted) => self.played.put(admitted),
-            None => _ = self.shared.overruns.fetch_add(1, Relaxed),
+            None => {
+                self.shared.overruns.fetch_add(1, Relaxed);
+                self.shared.output_faults.fetch_add(1, Relaxed);
+            }
         }
         self.shared.doorbell.ring();
+        let due = self.played_until.replace(now + self.timing.time_of(bits.len()));
+        if due.zip(self.timing.slack).is_some_and(|(due, slack)| now.since(due) > slack) {
+            self.shared.output_faults.fetch_add(1, Relaxed);
+        }
+    }
+
+    fn receives_ais(&self) -> bool {
+        self.shared.is_ais.load(Relaxed)
+    }
+
+    fn output_faults(&self) -> u64 {
+        self.shared.output_faults.load(Relaxed)
     }
 
     fn playout_began(&mut self) {
@@ -164,7 +182,8 @@ impl Line for BridgedLine {
         device.offset_ppm = self.timing.device_sends.then(|| self.offset_ppm());
         device.delay_us = self.intake.pacer.longest_wait().map(|wait| micros(wait + output_delay));
         let mut status = DriverStatus::default();
-        status.reason = self.shared.fault.try_lock().ok().and_then(|fault| fault.clone());
+        let read = |text: &Mutex<Option<String>>| text.try_lock().ok()?.clone();
+        status.reason = read(&self.shared.fault).or_else(|| read(&self.shared.notice));
         status.device = Some(device);
         status
     }

@@ -32,8 +32,14 @@ struct Rig {
 impl Rig {
     fn new(packet_frames: u64, hold: Duration, device_sends: bool, multiframe_len: usize) -> Rig {
         let setup = DeviceSetup::new(2 * hold, None);
-        let (feed, intake) =
-            intake(Timing { line_type: LineType::E1, setup, hold, device_sends, multiframe_len });
+        let (feed, intake) = intake(Timing {
+            line_type: LineType::E1,
+            setup,
+            hold,
+            device_sends,
+            multiframe_len,
+            slack: None,
+        });
         let now = 1_000_000;
         Rig { feed, intake, packet_frames, now, due: now as i64, sent: Vec::new() }
     }

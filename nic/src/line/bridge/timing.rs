@@ -8,6 +8,8 @@ use plesio_dataplane::{BLOCK_FRAMES, LineFormat, LineType};
 pub(in crate::line) const BLOCK_TIME: Duration = Duration::from_millis(1);
 /// The most that packets are held back to even out blocks that end elsewhere than they do.
 pub(super) const MOST_SMOOTHING: Duration = Duration::from_micros(500);
+/// What a device is taken to have in hand of the bits that it plays.
+const DEVICE_SLACK: Duration = Duration::from_millis(2);
 /// Each ring rides out a pause of this long, beyond what it is meant to hold.
 const RING_TIME: Duration = Duration::from_millis(100);
 /// The longest read or write of a worker.
@@ -44,6 +46,8 @@ pub(in crate::line) struct Timing {
     pub device_sends: bool,
     /// The bytes in a multiframe, where we make the framing. Otherwise 1.
     pub multiframe_len: usize,
+    /// How late bits can be played to a device that does not tell us when it runs out.
+    pub slack: Option<Duration>,
 }
 
 impl Timing {
@@ -61,7 +65,13 @@ impl Timing {
             hold,
             device_sends: true,
             multiframe_len: frames * format.frame_bits() / 8,
+            slack: None,
         }
+    }
+
+    /// For a device that keeps its own time, and is sent each bit as soon as it is played.
+    pub(in crate::line) fn without_cushion(self) -> Timing {
+        Timing { slack: Some(DEVICE_SLACK + self.setup.buffer / 2), ..self }
     }
 
     pub(super) fn ring_len(self) -> usize {

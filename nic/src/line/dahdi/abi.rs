@@ -52,6 +52,7 @@ abi! {
         SIG_CLEAR = 1 << 7;
         GET_PARAMS_RETURN_MASTER = 1 << 30;
         SIG_CAS = 1 << 15;
+        CONFIG_CCS = 1 << 8;
         ALARM_YELLOW = 1 << 2;
         ALARM_RED = 1 << 3;
         ALARM_BLUE = 1 << 4;
@@ -103,7 +104,11 @@ pub(super) struct SpanInfo {
     counters: [i32; 13],
     numchans: i32,
     pub totalchans: i32,
-    rest: [u8; 186],
+    totalspans_and_lbo: [i32; 2],
+    pub lineconfig: i32,
+    descriptions: [u8; 164],
+    pub linecompat: i32,
+    spantype: [u8; 6],
 }
 
 impl SpanInfo {
@@ -116,7 +121,11 @@ impl SpanInfo {
             counters: [0; 13],
             numchans: 0,
             totalchans: 0,
-            rest: [0; 186],
+            totalspans_and_lbo: [0; 2],
+            lineconfig: 0,
+            descriptions: [0; 164],
+            linecompat: 0,
+            spantype: [0; 6],
         }
     }
 }
@@ -155,7 +164,9 @@ mod tests {
         let mut claims: Vec<_> =
             NUMBERS.iter().map(|(name, value)| (format!("DAHDI_{name}"), *value)).collect();
         claims.extend(offsets!("params", Params: channo spanno chanpos sigtype));
-        claims.extend(offsets!("spaninfo", SpanInfo: spanno alarms numchans totalchans));
+        claims.extend(
+            offsets!("spaninfo", SpanInfo: spanno alarms numchans totalchans lineconfig linecompat),
+        );
         claims.extend(offsets!("bufferinfo", BufferInfo: txbufpolicy rxbufpolicy numbufs bufsize readbufs writebufs));
         claims.extend([
             ("offsetof(struct dahdi_maintinfo, command)".to_owned(), 4),

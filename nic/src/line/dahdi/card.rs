@@ -42,6 +42,8 @@ pub(super) struct Card {
     pub channels: Vec<File>,
     pub width: usize,
     pub block: usize,
+    /// Timeslot 16 has the CAS multiframe word, and so is not all ones for long.
+    pub has_timeslot_16_cas: bool,
 }
 
 fn open_device(name: &str) -> io::Result<File> {
@@ -64,10 +66,10 @@ impl Card {
                 "/dev/dahdi/ctl: {cause}; are the modules loaded, and are we in its group?"
             ))
         })?;
-        let total = SPANSTAT
+        let span = SPANSTAT
             .on(&control, SpanInfo::of(options.span))
-            .map_err(|_| refuse("there is no such span; see `dahdi_scan`".to_owned()))?
-            .totalchans;
+            .map_err(|_| refuse("there is no such span; see `dahdi_scan`".to_owned()))?;
+        let total = span.totalchans;
         let timeslots = if format.line_type() == LineType::E1 { 31 } else { 24 };
         let all = (1..=MAX_CHANNELS)
             .filter_map(|number| GET_PARAMS.on(&control, Params::of(number)).ok());
@@ -78,6 +80,12 @@ impl Card {
                 ours.len().min(total as usize),
                 format.line_type()
             )));
+        }
+        // With `cas` the card keeps timeslot 16 to itself. A span in software has no such setting.
+        if timeslots == 31 && span.linecompat & !span.lineconfig & CONFIG_CCS != 0 {
+            return Err(refuse(
+                "put ccs in its span= line in /etc/dahdi/system.conf, even for a line with CAS, and run dahdi_cfg".to_owned(),
+            ));
         }
         let is_robbed = is_robbed(format);
         let is_ready = |channel: &Params| {
@@ -123,7 +131,8 @@ impl Card {
                 .on(&control, [options.span, command])
                 .map_err(|cause| refuse(format!("the card refuses this loopback: {cause}")))?;
         }
-        Ok(Card { control, options: options.clone(), channels, width, block })
+        let has_timeslot_16_cas = format.cas().is_some() && !is_robbed;
+        Ok(Card { control, options: options.clone(), channels, width, block, has_timeslot_16_cas })
     }
 
     /// Empties the queues of both directions, so that all channels start together.

@@ -2,9 +2,11 @@
 
 mod abi;
 mod card;
+mod debounce;
 mod pump;
 
 use std::io;
+use std::path::Path;
 use std::time::Duration;
 
 use card::{Card, MAX_BLOCKS, is_robbed};
@@ -72,6 +74,8 @@ impl DahdiOptions {
         link: &mut Link,
     ) -> io::Result<()> {
         let card = link.unhurried(|| Card::open(self, format, block_frames(format, buffer)))?;
+        let warning = link.unhurried(|| debounce::warning(Path::new("/sys/module")));
+        link.set_notice(warning);
         while !link.is_stopping() {
             Pump::start(&card, buffer.max(LEAST_CUSHION))?.run(span, link)?;
         }

@@ -21,6 +21,9 @@ const ALARM_INTERVAL: Duration = Duration::from_millis(10);
 /// Beyond this many blocks the worker is not late, but has stopped playing this line.
 const MOST_MISSED: i64 = 200;
 
+/// Two CAS multiframes.
+const FRAMES_TO_AIS: usize = 32;
+
 pub(super) struct Pump<'a> {
     card: &'a Card,
     cushion: Cushion,
@@ -34,6 +37,7 @@ pub(super) struct Pump<'a> {
     next_channel: usize,
     sent_abcd: PerTimeslot,
     alarms: i32,
+    frames_of_ones: usize,
     asked_at: Option<Instant>,
     heard_at: Instant,
 }
@@ -51,6 +55,7 @@ impl<'a> Pump<'a> {
             next_channel: 0,
             sent_abcd: [0xFF; 32],
             alarms: 0,
+            frames_of_ones: 0,
             asked_at: None,
             heard_at: Instant::now(),
         })
@@ -110,9 +115,9 @@ impl<'a> Pump<'a> {
                 EVENT_REMOVED => return Err(io::Error::other("the card has been removed")),
                 EVENT_READ_OVERRUN => {
                     self.has_lost_count = true;
-                    link.count(1, 0);
+                    link.count_output(1, 0);
                 }
-                EVENT_WRITE_UNDERRUN if self.cushion.is_set() => link.count(0, 1),
+                EVENT_WRITE_UNDERRUN if self.cushion.is_set() => link.count_output(0, 1),
                 _ => {}
             }
         }
@@ -137,9 +142,18 @@ impl<'a> Pump<'a> {
             self.in_card -= (self.card.block / BLOCK_FRAMES) as i64;
             self.has_lost_count |= self.in_card < -MOST_MISSED;
             span.framer.set_remote_alarm(self.alarms & ALARM_YELLOW != 0);
-            span.receive(&mut self.frames, self.alarms & ALARM_BLUE != 0, link);
+            let is_ais = self.sees_ais() || self.alarms & ALARM_BLUE != 0;
+            span.receive(&mut self.frames, is_ais, link);
         }
         Ok(true)
+    }
+
+    /// The card may hold its alarm back. Without CAS, all ones could be idle timeslots.
+    fn sees_ais(&mut self) -> bool {
+        let is_ones = |frame: &PerTimeslot| frame[1..] == [0xFF; 31];
+        let is_all_ones = self.card.has_timeslot_16_cas && self.frames.iter().all(is_ones);
+        self.frames_of_ones = if is_all_ones { self.frames_of_ones + self.frames.len() } else { 0 };
+        self.frames_of_ones >= FRAMES_TO_AIS
     }
 
     /// Writes the next blocks to every channel, if there are any and the card has room.

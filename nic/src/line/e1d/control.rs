@@ -50,7 +50,14 @@ impl Control<'_> {
         };
         control.socket.set_read_timeout(Some(PATIENCE))?;
         control.socket.set_write_timeout(Some(TO_ANSWER))?;
-        control.socket.connect(&SockAddr::unix(&options.socket)?)?;
+        control.socket.connect(&SockAddr::unix(&options.socket)?).map_err(|cause| {
+            if cause.kind() != ErrorKind::PermissionDenied {
+                return cause;
+            }
+            io::Error::other(format!(
+                "{cause}; our user must be able to write to it, which the package arranges when osmo-e1d.service next starts"
+            ))
+        })?;
         control.request(
             CONFIGURE_LINE,
             NO_TIMESLOT,

@@ -78,12 +78,18 @@ impl E1dOptions {
                 heard_at = Instant::now();
             }
             let [los, ais, rai, lof] = control.alarms;
+            // The device delivers frames only while it has found them, so its alarms say more
+            // than its silence.
             let faults = [
-                (heard_at.elapsed() > PATIENCE, "osmo-e1d delivers no frames"),
                 (los, "the device has no signal"),
-                (lof && !ais, "the device has lost frame alignment"),
+                (lof, "the device has lost frame alignment"),
+                (heard_at.elapsed() > PATIENCE, "osmo-e1d delivers no frames"),
             ];
-            link.set_fault(faults.into_iter().find(|(is_so, _)| *is_so).map(|(_, fault)| fault));
+            if ais && !los {
+                link.set_ais();
+            } else {
+                link.set_fault(faults.into_iter().find(|(is_so, _)| *is_so).map(|(_, it)| it));
+            }
             span.framer.set_remote_alarm(rai);
             span.receive(&mut frames, ais, link);
             send(span, &mut cushion, &mut data, link)?;

@@ -17,7 +17,7 @@ use super::DeviceSetup;
 use super::bridge::{self, BLOCK_TIME, Link, PATIENCE, Span, Timing, blocking_delay};
 use crate::Error;
 use crate::netlink::Netlink;
-use crate::uplink::socket::packet_socket;
+use crate::uplink::socket::{bound_interface, packet_socket};
 
 const ETHERTYPE: u16 = 0xD00D;
 const HEADER_LEN: usize = 14;
@@ -79,7 +79,8 @@ impl TdmoeOptions {
         let options = self.clone();
         let mut span = Span::new(format, format.cas().is_some());
         let idle_abcd = *span.framer.signalling();
-        bridge::start(Timing::of_span(format, setup, setup.buffer / 2), move |link| {
+        let timing = Timing::of_span(format, setup, setup.buffer / 2).without_cushion();
+        bridge::start(timing, move |link| {
             let mut session =
                 link.unhurried(|| Session::open(&options, format, setup, idle_abcd))?;
             let patience = PATIENCE.max(setup.buffer);
@@ -124,7 +125,12 @@ impl<'a> Session<'a> {
     }
 
     fn serve(&mut self, span: &mut Span, patience: Duration, link: &mut Link) -> io::Result<()> {
+        let mut asked_at = Instant::now();
         while !link.is_stopping() {
+            if asked_at.elapsed() > PATIENCE {
+                asked_at = Instant::now();
+                self.follow_port()?;
+            }
             if !link.wait([(self.socket.as_fd(), PollFlags::IN)], PATIENCE).is_empty() {
                 self.receive(span, link)?;
             }
@@ -134,6 +140,13 @@ impl<'a> Session<'a> {
                 link.set_fault(Some(&self.silence));
             }
         }
+        Ok(())
+    }
+
+    /// The device knows us by the port's address, whatever that has become.
+    fn follow_port(&mut self) -> io::Result<()> {
+        let (_, mac) = bound_interface(&self.socket).ok_or(io::Error::other("it is gone"))?;
+        self.header[6..12].copy_from_slice(&mac.0);
         Ok(())
     }
 
@@ -208,7 +221,7 @@ impl<'a> Session<'a> {
     fn send_frame(&self, body: &[u8], link: &Link) -> io::Result<()> {
         match self.socket.send_vectored(&[IoSlice::new(&self.header), IoSlice::new(body)]) {
             Err(error) if matches!(error.raw_os_error(), Some(libc::EAGAIN | libc::ENOBUFS)) => {
-                link.count(1, 0)
+                link.count_output(1, 0)
             }
             outcome => _ = outcome?,
         }

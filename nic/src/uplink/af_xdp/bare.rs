@@ -3,6 +3,7 @@
 use std::os::fd::OwnedFd;
 
 use super::filter::{Filter, Hook};
+use super::layout::Settings;
 use super::queue::Queue;
 use crate::Error;
 use crate::netlink::Interface;
@@ -19,8 +20,9 @@ impl BareLoop {
     pub fn open(interfaces: [&Interface; 2], frame: &[u8]) -> Result<BareLoop, Error> {
         let mut links = Vec::new();
         let mut open = |interface: &Interface| {
-            let (filter, queue) =
-                (Filter::load()?, Queue::open(&interface.name, 0, interface.mtu, 4096, false)?);
+            let filter = Filter::load()?;
+            let layout = Settings::new(interface.mtu).layout(0, 1, 1, false);
+            let queue = Queue::open(&interface.name, 0, layout)?;
             let link = filter.attach(interface.index, Hook::Native)?;
             filter.register(0, queue.fd())?;
             links.push((filter, link));

@@ -2,23 +2,26 @@
 
 mod bare;
 mod filter;
+mod layout;
 mod queue;
 
 use std::io;
-use std::os::fd::{BorrowedFd, OwnedFd};
+use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 pub use bare::BareLoop;
 use filter::{Filter, Hook, MAX_QUEUES};
-use plesio_dataplane::{Uplink, UplinkStatus};
+use layout::MAX_ZERO_COPY_MTU;
+pub use layout::{MAX_MTU, Settings};
+use plesio_dataplane::{Mac, Uplink, UplinkStatus};
 use queue::Queue;
+use rustix::event::epoll;
 
-use super::{Port, Station};
+use super::{Port, Sieve, Station};
 use crate::netlink::Interface;
 use crate::{Error, ethtool};
 
-pub const MAX_MTU: u32 = queue::MAX_MTU;
 const CAPABILITIES: &str = "cap_net_admin,cap_net_raw,cap_bpf,cap_ipc_lock";
 /// The kernel frees a dead process's sockets and link in the background.
 const BUSY_PATIENCE: Duration = Duration::from_secs(3);
@@ -26,9 +29,8 @@ const BUSY_PATIENCE: Duration = Duration::from_secs(3);
 struct XdpUplink {
     /// The first one sends.
     queues: Vec<Queue>,
-    station: Station,
+    sieve: Sieve,
     mode: &'static str,
-    foreign: u64,
     refused: u64,
     _attachment: Arc<(Filter, OwnedFd)>,
 }
@@ -55,15 +57,14 @@ pub fn is_available() -> bool {
         && Filter::load().is_ok()
 }
 
-/// A port for each of the first workers, as far as the queues go.
-pub fn open(
-    interface: &Interface,
-    station: Station,
-    ring_size: u32,
-    workers: usize,
-) -> Result<Vec<Port>, Error> {
-    let name = &interface.name;
-    let explain = |cause: io::Error| match cause.raw_os_error() {
+/// How many queues can receive a frame. A bond has no channels, and takes its members' numbers.
+fn receive_queues(interface: &Interface) -> u32 {
+    let without_channels = if interface.is_stacked() { interface.most_queues.max(1) } else { 1 };
+    ethtool::receive_queues(&interface.name).unwrap_or(without_channels).min(MAX_QUEUES)
+}
+
+fn explain(name: &str, cause: io::Error) -> Error {
+    match cause.raw_os_error() {
         _ if is_busy(&cause) => Error::new(format!(
             "another program has XDP on {name}; stop it, or use driver = \"af-packet\""
         )),
@@ -75,55 +76,87 @@ pub fn open(
             cause,
             CAPABILITIES,
         ),
-    };
+    }
+}
+
+fn attach(filter: &Filter, interface: &Interface) -> io::Result<(Hook, OwnedFd)> {
+    let attach = |hook: Hook| filter.attach(interface.index, hook).map(|link| (hook, link));
+    // A bond hands a native program down to its members, whose frames a socket on the bond refuses.
+    if interface.is_stacked() {
+        return attach(Hook::Generic);
+    }
+    attach(Hook::Native)
+        .or_else(|error| if is_busy(&error) { Err(error) } else { attach(Hook::Generic) })
+}
+
+/// Readable while any of the queues has a frame. To poll each socket would wake its queue in the
+/// driver, however idle that is.
+fn waker(queues: &[Queue]) -> io::Result<OwnedFd> {
+    if let [only] = queues {
+        return only.socket().try_clone_to_owned();
+    }
+    let all = epoll::create(epoll::CreateFlags::CLOEXEC)?;
+    for queue in queues {
+        epoll::add(&all, queue.socket(), epoll::EventData::new_u64(0), epoll::EventFlags::IN)?;
+    }
+    Ok(all)
+}
+
+/// A port for each of the first workers, as far as the queues go.
+pub fn open(
+    interface: &Interface,
+    station: Station,
+    ring_size: u32,
+    workers: usize,
+) -> Result<Vec<Port>, Error> {
+    let settings = Settings { ring_size: Some(ring_size), ..Settings::new(interface.mtu) };
+    open_with(interface, station, settings, workers)
+}
+
+/// The same, with all that can be chosen.
+pub fn open_with(
+    interface: &Interface,
+    station: Station,
+    settings: Settings,
+    workers: usize,
+) -> Result<Vec<Port>, Error> {
+    let name = &interface.name;
+    let explain = |cause: io::Error| explain(name, cause);
     // Asked first, this fails without libbpf's misleading advice.
     socket2::Socket::new(libc::AF_XDP.into(), socket2::Type::RAW, None).map_err(explain)?;
     let filter = Filter::load().map_err(explain)?;
-    let attach = |hook: Hook| filter.attach(interface.index, hook).map(|link| (hook, link));
-    let either_hook = || {
-        attach(Hook::Native)
-            .or_else(|error| if is_busy(&error) { Err(error) } else { attach(Hook::Generic) })
-    };
-    let (hook, link) = retry_while_busy(either_hook).map_err(explain)?;
-    if station.vlan.is_some() && ethtool::strips_vlan_tags(name) == Some(true) {
-        tracing::warn!(
-            "{name} strips VLAN tags before XDP sees them, so any VLAN is accepted; run `ethtool -K {name} rxvlan off`"
-        );
-    }
+    let (hook, link) = retry_while_busy(|| attach(&filter, interface)).map_err(explain)?;
+    let count = receive_queues(interface);
     let open_all = |is_zero_copy: bool| -> io::Result<Vec<Queue>> {
         let open = |index: u32| {
-            let queue = retry_while_busy(|| {
-                Queue::open(name, index, interface.mtu, ring_size, is_zero_copy)
-            })?;
+            let layout = settings.layout(index, count, workers as u32, is_zero_copy);
+            let queue = retry_while_busy(|| Queue::open(name, index, layout))?;
             filter.register(index, queue.fd()).map(|()| queue)
         };
-        (0..ethtool::receive_queues(name).unwrap_or(1).min(MAX_QUEUES)).map(open).collect()
+        (0..count).map(open).collect()
     };
-    let (queues, mode) = match (hook == Hook::Native).then(|| open_all(true)) {
+    let may_zero_copy = hook == Hook::Native
+        && settings.zero_copy != Some(false)
+        && settings.mtu.max(interface.mtu) <= MAX_ZERO_COPY_MTU;
+    let (queues, mode) = match may_zero_copy.then(|| open_all(true)) {
         Some(Ok(queues)) => (queues, "zero-copy"),
-        Some(Err(_)) => (open_all(false).map_err(explain)?, "copy"),
-        None => (open_all(false).map_err(explain)?, "generic copy"),
+        _ if settings.zero_copy == Some(true) => {
+            return Err(Error::new(format!(
+                "{name} gives no zero-copy, which takes a driver that has it and an MTU up to {MAX_ZERO_COPY_MTU}; leave `zero-copy` out"
+            )));
+        }
+        _ if hook == Hook::Native => (open_all(false).map_err(explain)?, "copy"),
+        _ => (open_all(false).map_err(explain)?, "generic copy"),
     };
     let mut shares: Vec<Vec<Queue>> = (0..workers.min(queues.len())).map(|_| Vec::new()).collect();
     queues.into_iter().enumerate().for_each(|(index, queue)| shares[index % workers].push(queue));
     let attachment = Arc::new((filter, link));
+    let sees_tags = !interface.is_stacked() && ethtool::strips_vlan_tags(name) == Some(false);
     let port = |queues: Vec<Queue>| {
-        // SAFETY: the queue keeps its descriptor open during the call.
-        let wakers = queues
-            .iter()
-            .map(|queue| unsafe { BorrowedFd::borrow_raw(queue.fd()) }.try_clone_to_owned());
-        let wakers = wakers.collect::<io::Result<_>>().map_err(explain)?;
-        Ok(Port {
-            driver: Box::new(XdpUplink {
-                queues,
-                station,
-                mode,
-                foreign: 0,
-                refused: 0,
-                _attachment: attachment.clone(),
-            }),
-            wakers,
-        })
+        let wakers = vec![waker(&queues).map_err(explain)?];
+        let sieve = Sieve::new(station, sees_tags);
+        let driver = XdpUplink { queues, sieve, mode, refused: 0, _attachment: attachment.clone() };
+        Ok(Port { driver: Box::new(driver), wakers })
     };
     shares.into_iter().map(port).collect()
 }
@@ -141,17 +174,21 @@ impl Uplink for XdpUplink {
     }
 
     fn receive(&mut self, deliver: &mut dyn FnMut(&[&[u8]])) -> bool {
-        let XdpUplink { queues, station, foreign, .. } = self;
-        let counts = queues
-            .iter_mut()
-            .map(|queue| queue.receive(|frame| station.sift(frame, foreign), deliver));
+        let XdpUplink { queues, sieve, .. } = self;
+        let counts =
+            queues.iter_mut().map(|queue| queue.receive(|frame| sieve.sift(frame), deliver));
         counts.max() == Some(super::BURST)
+    }
+
+    fn set_address(&mut self, address: Mac, former: Option<Mac>) {
+        self.sieve.set_address(address, former);
     }
 
     fn status(&self) -> UplinkStatus {
         let mut status = UplinkStatus::default();
-        (status.mode, status.foreign, status.tx_dropped) =
-            (Some(self.mode.to_owned()), self.foreign, self.refused);
+        status.mode = Some(self.mode.to_owned());
+        status.foreign = self.sieve.foreign;
+        status.tx_dropped = self.refused;
         status.rx_dropped = self.queues.iter().map(Queue::dropped).sum();
         status
     }

@@ -1,22 +1,20 @@
-//! One AF_XDP socket, with its memory. Half of the frames receive, and half send.
+//! One AF_XDP socket, with its memory.
 //!
 //! Every frame is in one place at a time: a ring, `free`, or `queued`. That is what makes the
 //! calls into `xsk-rs` safe.
 
 use std::io;
 use std::num::NonZeroU32;
-use std::os::fd::{AsRawFd, RawFd};
+use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
 
 use xsk_rs::config::{
     BindFlags, FrameSize, Interface, LibxdpFlags, QueueSize, SocketConfig, UmemConfig,
 };
 use xsk_rs::{CompQueue, FillQueue, FrameDesc, RxQueue, Socket, TxQueue, Umem};
 
+use super::layout::Layout;
 use crate::uplink::{BURST, in_bursts};
 
-/// What the kernel keeps free at the start of a frame, and a tagged Ethernet header.
-const OVERHEAD: u32 = 256 + 18;
-pub(super) const MAX_MTU: u32 = 4096 - OVERHEAD;
 /// Copy mode sends 32 frames for each kick.
 const MAX_KICKS: usize = 8;
 
@@ -43,28 +41,23 @@ fn cause(error: &dyn std::error::Error) -> io::Error {
 }
 
 impl Queue {
-    pub(super) fn open(
-        interface: &str,
-        index: u32,
-        mtu: u32,
-        ring_size: u32,
-        is_zero_copy: bool,
-    ) -> io::Result<Queue> {
-        let ring = QueueSize::new(ring_size).map_err(|error| cause(&error))?;
-        let frame_size = (mtu.min(MAX_MTU) + OVERHEAD).next_power_of_two().max(2048);
+    pub(super) fn open(interface: &str, index: u32, layout: Layout) -> io::Result<Queue> {
+        let Layout { chunk_len, rx_frames, tx_frames, is_zero_copy } = layout;
+        let rx_ring = QueueSize::new(rx_frames).map_err(|error| cause(&error))?;
+        let tx_ring = QueueSize::new(tx_frames.max(1)).map_err(|error| cause(&error))?;
         let mut layout = UmemConfig::builder();
         layout
-            .frame_size(FrameSize::new(frame_size).map_err(|error| cause(&error))?)
-            .fill_queue_size(ring)
-            .comp_queue_size(ring);
+            .frame_size(FrameSize::new(chunk_len).map_err(|error| cause(&error))?)
+            .fill_queue_size(rx_ring)
+            .comp_queue_size(tx_ring);
         let layout = layout.build().map_err(|error| cause(&error))?;
-        let frames = NonZeroU32::new(2 * ring_size).ok_or(io::ErrorKind::InvalidInput)?;
+        let frames = NonZeroU32::new(rx_frames + tx_frames).ok_or(io::ErrorKind::InvalidInput)?;
         let (umem, mut free) = Umem::new(layout, frames, false).map_err(|error| cause(&error))?;
         let mode = if is_zero_copy { BindFlags::XDP_ZEROCOPY } else { BindFlags::XDP_COPY };
         let mut config = SocketConfig::builder();
         config
-            .rx_queue_size(ring)
-            .tx_queue_size(ring)
+            .rx_queue_size(rx_ring)
+            .tx_queue_size(tx_ring)
             .bind_flags(mode | BindFlags::XDP_USE_NEED_WAKEUP);
         config.libxdp_flags(LibxdpFlags::XSK_LIBXDP_FLAGS_INHIBIT_PROG_LOAD);
         let interface = Interface::new(std::ffi::CString::new(interface)?);
@@ -73,7 +66,8 @@ impl Queue {
             .map_err(|error| cause(&error))?;
         let (mut fill, completions) = rings.ok_or(io::ErrorKind::AlreadyExists)?;
         // SAFETY: the frames are this memory's, and leave `free` for good.
-        unsafe { fill.produce(&free.split_off(ring_size as usize)) };
+        unsafe { fill.produce(&free.split_off(tx_frames as usize)) };
+        free.shrink_to_fit();
         let (queued, scratch) = (Vec::with_capacity(free.len()), [FrameDesc::default(); BURST]);
         Ok(Queue {
             rx,
@@ -90,6 +84,11 @@ impl Queue {
 
     pub(super) fn fd(&self) -> RawFd {
         self.rx.fd().as_raw_fd()
+    }
+
+    pub(super) fn socket(&self) -> BorrowedFd<'_> {
+        // SAFETY: the queue keeps its descriptor open.
+        unsafe { BorrowedFd::borrow_raw(self.fd()) }
     }
 
     fn reclaim(&mut self) {

@@ -15,12 +15,15 @@ pub(super) fn describe(error_number: i32) -> String {
     unsafe { CStr::from_ptr(sys::rte_strerror(error_number.abs())) }.to_string_lossy().into_owned()
 }
 
+pub(super) fn is_pci(device: &str) -> bool {
+    super::device::name_of(device).contains(':')
+}
+
 /// `extra` comes last. Only the PCI devices among `devices` are probed.
 fn arguments(devices: &[&str], extra: &[String], core: usize) -> Vec<String> {
     let mut arguments = Vec::from(
         ["plesio", "--no-shconf", "--no-telemetry", "--log-level=warning"].map(str::to_owned),
     );
-    let is_pci = |device: &str| device.split(',').next().is_some_and(|name| name.contains(':'));
     let has = |flags: &[&str]| {
         extra.iter().any(|argument| flags.iter().any(|flag| argument.starts_with(flag)))
     };

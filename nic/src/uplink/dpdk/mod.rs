@@ -1,22 +1,25 @@
 //! The DPDK uplink. Frames that are not a pseudowire's cross to the kernel through a tap device.
 
 mod backlog;
+mod device;
 mod eal;
 mod tap;
 mod watcher;
 
-use std::ffi::CString;
 use std::net::Ipv4Addr;
 use std::sync::Arc;
 
 use backlog::{Backlog, Ring};
+use device::Device;
+pub use device::is_present;
 pub use eal::Eal;
 use plesio_dataplane::{Label, Mac, Uplink, UplinkStatus, split_stack};
 use plesio_dpdk_sys as sys;
 use tap::Tap;
+pub use watcher::Health;
 use watcher::Watcher;
 
-use super::{BURST, Port, Station, in_bursts};
+use super::{BURST, Port, Sieve, Station, in_bursts};
 use crate::Error;
 use crate::netlink::Netlink;
 
@@ -34,25 +37,10 @@ pub struct Options<'a> {
     pub tap: Option<(&'a str, Option<(Ipv4Addr, u8)>)>,
 }
 
-/// Is stopped when its last queue is dropped.
-struct Device(sys::plesio_port);
-
-// SAFETY: the pool is safe to share between threads, and the other fields never change.
-unsafe impl Send for Device {}
-// SAFETY: as above.
-unsafe impl Sync for Device {}
-
-impl Drop for Device {
-    fn drop(&mut self) {
-        // SAFETY: no queue of the port is in use any more.
-        unsafe { (sys::rte_eth_dev_stop(self.0.id), sys::rte_eth_dev_close(self.0.id)) };
-    }
-}
-
 struct DpdkUplink {
     device: Arc<Device>,
     queue: u16,
-    station: Station,
+    sieve: Sieve,
     tap: Option<Arc<Tap>>,
     /// The first queue has it.
     watcher: Option<Watcher>,
@@ -64,7 +52,6 @@ struct DpdkUplink {
     /// Valid only within `receive`.
     received: [sys::plesio_frame; BURST],
     is_registered: bool,
-    foreign: u64,
     backlog: Backlog<sys::plesio_frame>,
 }
 
@@ -72,33 +59,24 @@ struct DpdkUplink {
 unsafe impl Send for DpdkUplink {}
 
 /// Returns a port for each queue, and the device's address.
-pub fn open(_: &Eal, options: &Options<'_>) -> Result<(Vec<Port>, Mac), Error> {
-    let name = options.device.split(',').next().unwrap_or_default();
-    let c_name = CString::new(name).map_err(|cause| Error::io("find the DPDK device", cause))?;
-    let mut port = sys::plesio_port { pool: std::ptr::null_mut(), id: 0, room: 0, mac: [0; 6] };
-    // SAFETY: DPDK has started, and both pointers outlive the call.
-    if unsafe { sys::rte_eth_dev_get_port_by_name(c_name.as_ptr(), &mut port.id) } != 0 {
-        return Err(Error::new(format!(
-            "DPDK has no device {name}; check its arguments, that its driver is installed, and for a card that it is bound to vfio-pci"
-        )));
-    }
-    let (queues, ring_size) = (options.queues, options.ring_size);
-    // SAFETY: the id is that of a port, which nothing else uses.
-    let error = unsafe { sys::plesio_start(&mut port, queues, ring_size, options.mtu) };
-    if error < 0 {
-        return Err(Error::new(format!(
-            "can't start {name}: {}; check `queues`, `mtu` and DPDK's memory",
-            eal::describe(error)
-        )));
-    }
-    let (device, station) =
-        (Arc::new(Device(port)), Station { mac: Mac(port.mac), vlan: options.vlan });
+pub fn open(eal: &Eal, options: &Options<'_>) -> Result<(Vec<Port>, Mac), Error> {
+    open_with(eal, options, Health::new(|| ()))
+}
+
+/// The same, and keeps `health` up to date.
+pub fn open_with(
+    eal: &Eal,
+    options: &Options<'_>,
+    health: Arc<Health>,
+) -> Result<(Vec<Port>, Mac), Error> {
+    let device = Arc::new(Device::start(eal, options)?);
+    let station = Station { mac: Mac(device.0.mac), vlan: options.vlan };
     let open_tap = |(name, address): (&str, Option<(Ipv4Addr, u8)>)| {
         let explain = |cause| {
             Error::privileged(format_args!("make the tap device {name}"), cause, "cap_net_admin")
         };
         let (tap, netlink) =
-            (Tap::open(name, port.room.into()).map_err(explain)?, Netlink::open()?);
+            (Tap::open(name, device.0.room.into()).map_err(explain)?, Netlink::open()?);
         netlink
             .bring_up(netlink.interface(name)?.index, station.mac, options.mtu.into(), address)
             .map_err(explain)?;
@@ -106,14 +84,15 @@ pub fn open(_: &Eal, options: &Options<'_>) -> Result<(Vec<Port>, Mac), Error> {
     };
     let tap = options.tap.map(open_tap).transpose()?;
     let watcher =
-        Watcher::start(device.clone()).map_err(|cause| Error::io("watch the port", cause))?;
+        Watcher::start(device.clone(), device::name_of(options.device), tap.clone(), health)
+            .map_err(|cause| Error::io("watch the port", cause))?;
     let mut watcher = Some(watcher);
     let uplink = |queue: u16| {
         let (device, tap, frames) = (device.clone(), tap.clone(), [NO_FRAME; BURST]);
         let driver = DpdkUplink {
             device,
             queue,
-            station,
+            sieve: Sieve::new(station, true),
             tap,
             watcher: watcher.take(),
             frames,
@@ -122,7 +101,6 @@ pub fn open(_: &Eal, options: &Options<'_>) -> Result<(Vec<Port>, Mac), Error> {
             allocated: 0,
             received: frames,
             is_registered: false,
-            foreign: 0,
             backlog: Backlog::new(),
         };
         Port { driver: Box::new(driver), wakers: Vec::new() }
@@ -203,8 +181,8 @@ impl Uplink for DpdkUplink {
         let packets = frames[..count as usize].iter().filter_map(|frame| {
             // SAFETY: a received frame is ours, with `len` bytes, until it is freed below.
             let frame = unsafe { std::slice::from_raw_parts(frame.data, frame.len as usize) };
-            self.station.accept(frame).filter(|packet| is_pseudowire(packet)).or_else(|| {
-                self.foreign += 1;
+            self.sieve.accept(frame).filter(|packet| is_pseudowire(packet)).or_else(|| {
+                self.sieve.foreign += 1;
                 self.tap.iter().for_each(|tap| tap.pass_to_kernel(frame));
                 None
             })
@@ -215,10 +193,18 @@ impl Uplink for DpdkUplink {
         count as usize == BURST
     }
 
+    fn set_address(&mut self, address: Mac, former: Option<Mac>) {
+        if address != self.sieve.station.mac {
+            self.watcher.iter().for_each(|watcher| watcher.set_address(address));
+        }
+        self.sieve.set_address(address, former);
+    }
+
     fn status(&self) -> UplinkStatus {
         let mut status = UplinkStatus::default();
         status.rx_dropped = self.watcher.as_ref().map_or(0, Watcher::missed);
-        (status.foreign, status.tx_dropped) = (self.foreign, self.backlog.discarded);
+        status.foreign = self.sieve.foreign;
+        status.tx_dropped = self.backlog.discarded;
         status
     }
 }

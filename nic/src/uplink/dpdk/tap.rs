@@ -26,6 +26,7 @@ pub(super) struct Tap {
     pub from_kernel: Lane,
     to_kernel: Lane,
     doorbell: Doorbell,
+    device: File,
 }
 
 /// Makes the device, or attaches to one that `ip tuntap add` has made.
@@ -54,16 +55,15 @@ impl Tap {
             while lane.empty.push(Vec::with_capacity(max_len)).is_ok() {}
             lane
         };
-        let (device, tap) = (
-            attach(name)?,
-            Arc::new(Tap { from_kernel: lane(), to_kernel: lane(), doorbell: Doorbell::new()? }),
-        );
+        let device = attach(name)?;
+        let doorbell = Doorbell::new()?;
+        let tap = Arc::new(Tap { from_kernel: lane(), to_kernel: lane(), doorbell, device });
         let (own, waker) = (tap.clone(), tap.doorbell.waker()?);
         std::thread::Builder::new().name("tap".to_owned()).spawn(move || {
             while Arc::strong_count(&own) > 1 {
-                let has_room = own.exchange(&device);
+                let has_room = own.exchange();
                 let mut wakers =
-                    [PollFd::new(&waker, PollFlags::IN), PollFd::new(&device, PollFlags::IN)];
+                    [PollFd::new(&waker, PollFlags::IN), PollFd::new(&own.device, PollFlags::IN)];
                 let _ = if has_room {
                     poll(&mut wakers, Some(&IDLE))
                 } else {
@@ -75,7 +75,8 @@ impl Tap {
     }
 
     /// Returns false if it must wait before it reads again.
-    fn exchange(&self, mut device: &File) -> bool {
+    fn exchange(&self) -> bool {
+        let mut device = &self.device;
         self.doorbell.answer();
         while let Some(frame) = self.to_kernel.full.pop() {
             let _ = (device.write(&frame), self.to_kernel.empty.push(frame));
@@ -90,6 +91,12 @@ impl Tap {
             }
         }
         false
+    }
+
+    pub(super) fn set_carrier(&self, has_carrier: bool) {
+        let value = libc::c_int::from(has_carrier);
+        // SAFETY: TUNSETCARRIER reads one int, which outlives the call.
+        unsafe { libc::ioctl(self.device.as_raw_fd(), libc::TUNSETCARRIER, &raw const value) };
     }
 
     /// Drops the frame if the kernel is not keeping up.

@@ -1,0 +1,301 @@
+//! Keeps each uplink open on whatever interface or device has its name.
+//!
+//! Opening and closing a device can take seconds, so both happen on another thread. Meanwhile the
+//! workers have a port that moves nothing.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use plesio_dataplane::{Mac, Uplink, UplinkId, UplinkStatus};
+use plesio_nic::netlink::{Interface, InterfaceKind, Netlink};
+use plesio_nic::uplink::Port;
+use serde::Serialize;
+use tokio::sync::mpsc;
+
+use super::routing::{Exit, Link};
+use super::worker::Workers;
+use crate::config::{Config, UplinkConfig, UplinkDriver};
+use crate::drivers::{self, Attachment, Opener};
+use crate::report;
+
+/// The wait after a device has failed to open. It is less than the second between two looks.
+const RETRY: Duration = Duration::from_millis(900);
+/// How long frames for a port's former address are still accepted.
+const ADDRESS_OVERLAP: Duration = Duration::from_secs(5);
+
+/// An uplink's index, and how an attempt to open it has ended.
+pub(super) type Attempt = (usize, Result<(Vec<Port>, Attachment)>);
+
+#[derive(Clone, Copy, PartialEq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub(super) enum UplinkState {
+    /// Its device is absent, or does not open.
+    Waiting,
+    /// It is disabled, or has no carrier.
+    Down,
+    Up,
+}
+
+enum Device {
+    Open {
+        attachment: Attachment,
+        overlap_ends: Option<Instant>,
+    },
+    /// Without a time to retry, an attempt is under way.
+    Closed {
+        reason: String,
+        retry_at: Option<Instant>,
+    },
+}
+
+struct Entry {
+    device: Device,
+    /// The interface with the config's name, and the kernel's interface for the config's VLAN on it.
+    port: Option<Interface>,
+    vlan: Option<Interface>,
+    /// The counters of the drivers that it has had before.
+    past: UplinkStatus,
+}
+
+pub(super) struct Uplinks {
+    entries: Vec<Entry>,
+    opener: Arc<Opener>,
+    netlink: Netlink,
+    pub attempts: mpsc::UnboundedReceiver<Attempt>,
+    sender: mpsc::UnboundedSender<Attempt>,
+}
+
+/// The driver of an uplink that is not open.
+struct Unplugged;
+
+impl Uplink for Unplugged {
+    fn reserve(&mut self, _: usize) -> Option<&mut [u8]> {
+        None
+    }
+
+    fn flush(&mut self) -> bool {
+        false
+    }
+
+    fn receive(&mut self, _: &mut dyn FnMut(&[&[u8]])) -> bool {
+        false
+    }
+}
+
+fn unplugged(workers: usize) -> Vec<Port> {
+    (0..workers).map(|_| Port { driver: Box::new(Unplugged), wakers: Vec::new() }).collect()
+}
+
+fn has_own_interface(config: &UplinkConfig) -> bool {
+    matches!(config.driver, UplinkDriver::AfXdp { .. } | UplinkDriver::AfPacket)
+}
+
+impl Device {
+    fn failed(error: &anyhow::Error) -> Device {
+        Device::Closed { reason: format!("{error:#}"), retry_at: Some(Instant::now() + RETRY) }
+    }
+}
+
+impl Uplinks {
+    /// Returns, for each worker, its port of every uplink. An absent device is waited for; any
+    /// other failure is an error.
+    pub(super) fn open(config: &Config, opener: Opener) -> Result<(Uplinks, Vec<Vec<Port>>)> {
+        let netlink = Netlink::open()?;
+        let workers = config.workers.count;
+        let are_present: Vec<bool> =
+            config.uplinks.values().map(|uplink| opener.is_present(uplink, &netlink)).collect();
+        let mut shares: Vec<Vec<Port>> = (0..workers).map(|_| Vec::new()).collect();
+        let mut entries = Vec::new();
+        for ((name, uplink), is_present) in config.uplinks.iter().zip(&are_present) {
+            let context = || format!("uplink {name}");
+            drivers::probe_uplink(uplink, workers).with_context(context)?;
+            // UDP needs the router id, which may come with any port.
+            let is_udp = matches!(uplink.driver, UplinkDriver::Udp { .. });
+            let may_wait = !is_present || (is_udp && are_present.contains(&false));
+            let (ports, device) = match opener.open(uplink) {
+                Ok((ports, attachment)) => (ports, Device::Open { attachment, overlap_ends: None }),
+                Err(error) if may_wait => (unplugged(workers), Device::failed(&error)),
+                Err(error) => return Err(error.context(context())),
+            };
+            shares.iter_mut().zip(ports).for_each(|(share, port)| share.push(port));
+            entries.push(Entry { device, port: None, vlan: None, past: UplinkStatus::default() });
+        }
+        let (sender, attempts) = mpsc::unbounded_channel();
+        Ok((Uplinks { entries, opener: Arc::new(opener), netlink, attempts, sender }, shares))
+    }
+
+    pub(super) fn is_any_waiting(&self) -> bool {
+        self.entries.iter().any(|entry| matches!(entry.device, Device::Closed { .. }))
+    }
+
+    /// Asks the kernel again, and acts on what has changed.
+    pub(super) async fn follow(&mut self, config: &Config, workers: &Workers) -> Result<()> {
+        let has_vlans = config.uplinks.values().any(|uplink| uplink.vlan.is_some());
+        let all = if has_vlans { self.netlink.interfaces() } else { Vec::new() };
+        for (index, (name, uplink)) in config.uplinks.iter().enumerate() {
+            let entry = &mut self.entries[index];
+            let is_udp = matches!(uplink.driver, UplinkDriver::Udp { .. });
+            let interface = uplink.interface.as_ref().filter(|_| !is_udp);
+            let found = interface.map(|name| self.netlink.interface(name)).transpose();
+            let was_absent = entry.port.is_none();
+            entry.port = found.as_ref().ok().cloned().flatten();
+            entry.vlan = entry.port.as_ref().zip(uplink.vlan).and_then(|(port, id)| {
+                let kind = InterfaceKind::Vlan { parent: port.index, id };
+                all.iter().find(|interface| interface.kind == kind).cloned()
+            });
+            match (&mut entry.device, found) {
+                (Device::Open { attachment, .. }, _) => {
+                    match attachment.loss(entry.port.as_ref()) {
+                        Some(loss) => {
+                            tracing::warn!(name, "uplink closed: {loss}");
+                            self.reopen(index, uplink, loss, workers).await?;
+                        }
+                        None => self.follow_port(index, uplink, config.uplinks.len(), workers),
+                    }
+                }
+                (Device::Closed { retry_at: None, .. }, _) => {}
+                (Device::Closed { reason, .. }, Err(error)) if has_own_interface(uplink) => {
+                    *reason = error.to_string();
+                }
+                (Device::Closed { retry_at, .. }, _) => {
+                    let has_appeared = was_absent && entry.port.is_some();
+                    if retry_at.take_if(|time| has_appeared || *time <= Instant::now()).is_some() {
+                        self.attempt(index, uplink, ());
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Drops `old`, and then tries to open the uplink.
+    fn attempt(&self, index: usize, config: &UplinkConfig, old: impl Send + 'static) {
+        let opener = self.opener.clone();
+        let sender = self.sender.clone();
+        let config = config.clone();
+        tokio::task::spawn_blocking(move || {
+            drop(old);
+            plesio_nic::scheduling::return_free_memory();
+            let _ = sender.send((index, opener.open(&config)));
+        });
+    }
+
+    async fn reopen(
+        &mut self,
+        index: usize,
+        config: &UplinkConfig,
+        loss: &str,
+        workers: &Workers,
+    ) -> Result<()> {
+        let ports =
+            workers.exchange_ports(UplinkId(index as u32), unplugged(workers.len())).await?;
+        let entry = &mut self.entries[index];
+        let counters = ports.iter().map(|port| port.driver.status());
+        entry.past = report::uplink_total(counters.chain([entry.past.clone()]));
+        entry.past.mode = None;
+        let closed = Device::Closed { reason: loss.to_owned(), retry_at: None };
+        let device = std::mem::replace(&mut entry.device, closed);
+        self.attempt(index, config, (ports, device));
+        Ok(())
+    }
+
+    /// Call [`follow`](Uplinks::follow) next.
+    pub(super) async fn conclude(&mut self, attempt: Attempt, workers: &Workers) -> Result<()> {
+        let (index, outcome) = attempt;
+        self.entries[index].device = match outcome {
+            Ok((ports, attachment)) => {
+                workers.exchange_ports(UplinkId(index as u32), ports).await?;
+                Device::Open { attachment, overlap_ends: None }
+            }
+            Err(error) => Device::failed(&error),
+        };
+        Ok(())
+    }
+
+    /// Follows the changes for which an uplink need not be closed.
+    fn follow_port(
+        &mut self,
+        index: usize,
+        config: &UplinkConfig,
+        count: usize,
+        workers: &Workers,
+    ) {
+        let Entry {
+            device: Device::Open { attachment, overlap_ends }, port: Some(port), vlan, ..
+        } = &mut self.entries[index]
+        else {
+            return;
+        };
+        let Attachment { tether: Some(tether), address, .. } = attachment else { return };
+        // Intel's cards drop the VLANs for which the kernel has no interface.
+        let _ = tether.set_promiscuous(config.vlan.is_some() && vlan.is_none());
+        let network = vlan.as_ref().unwrap_or(port);
+        // Otherwise LDP and RSVP would stay on a dead port while the circuits take another.
+        if count > 1 && !network.ignores_routes_without_carrier {
+            let _ = self.netlink.ignore_routes_without_carrier(network.index);
+        }
+        let set_address = |address: Mac, former: Option<Mac>| {
+            for worker in 0..workers.len() {
+                workers.tell(worker, move |worker, _| {
+                    worker.engine.swap_uplink_driver(UplinkId(index as u32), |mut driver| {
+                        driver.set_address(address, former);
+                        (driver, ())
+                    });
+                });
+            }
+        };
+        if network.mac != *address {
+            set_address(network.mac, Some(std::mem::replace(address, network.mac)));
+            *overlap_ends = Some(Instant::now() + ADDRESS_OVERLAP);
+            let tag = config.vlan.filter(|_| vlan.is_some());
+            for (_, ours) in self.netlink.addresses().iter().filter(|it| it.0 == network.index) {
+                let _ = tether.announce(*ours, network.mac, tag);
+            }
+        } else if overlap_ends.take_if(|time| *time <= Instant::now()).is_some() {
+            set_address(network.mac, None);
+        }
+    }
+
+    /// With the reason, unless it is up.
+    pub(super) fn state(&self, index: usize) -> (UplinkState, Option<String>) {
+        let Entry { device, port, vlan, .. } = &self.entries[index];
+        if let Device::Closed { reason, .. } = device {
+            return (UplinkState::Waiting, Some(reason.clone()));
+        }
+        let Some(Interface { name, is_enabled, .. }) = port.iter().chain(vlan).find(|it| !it.is_up)
+        else {
+            return (UplinkState::Up, None);
+        };
+        let reason = match is_enabled {
+            true => format!("{name} has no carrier"),
+            false => format!("{name} is down; try `ip link set {name} up`"),
+        };
+        (UplinkState::Down, Some(reason))
+    }
+
+    /// The counters and the mode that its present drivers do not know of.
+    pub(super) fn own_status(&self, index: usize) -> UplinkStatus {
+        let Entry { device, past, .. } = &self.entries[index];
+        let mut status = past.clone();
+        if let Device::Open { attachment, .. } = device {
+            status.mode = attachment.mode.map(str::to_owned);
+        }
+        status
+    }
+
+    /// The uplinks as routing needs them.
+    pub(super) fn exits(&self, config: &Config) -> Vec<Exit> {
+        let exit = |(index, (name, uplink)): (usize, (&String, &UplinkConfig))| {
+            let Entry { port, vlan, .. } = &self.entries[index];
+            let link = port.as_ref().map(|port| Link {
+                port: port.clone(),
+                network: vlan.as_ref().unwrap_or(port).clone(),
+            });
+            let fault =
+                self.state(index).1.map(|reason| format!("uplink {name} is down: {reason}"));
+            Exit { name: name.clone(), config: uplink.clone(), link, fault }
+        };
+        config.uplinks.iter().enumerate().map(exit).collect()
+    }
+}

@@ -1,0 +1,7 @@
+//! Opens the devices that a config names.
+
+mod line;
+mod uplink;
+
+pub(crate) use line::{DeadLine, open_line, probe_line};
+pub(crate) use uplink::{Attachment, Opener, probe_uplink};

@@ -1,0 +1,69 @@
+//! Units of time, as people write them in headers and after numbers.
+
+/// Words that head a column of delays.
+const DELAY_WORDS: [&str; 6] = ["delay", "latency", "owd", "rtt", "pdv", "transit"];
+
+/// In seconds.
+pub(super) fn named(word: &str) -> Option<f64> {
+    let word = word.to_lowercase();
+    let prefix = ["seconds", "second", "secs", "sec", "s"]
+        .into_iter()
+        .find_map(|ending| word.trim_end_matches('.').strip_suffix(ending))?;
+    match prefix.trim_end_matches(['-', ' ']) {
+        "" => Some(1.0),
+        "m" | "milli" => Some(1e-3),
+        // The micro sign and the Greek letter look the same.
+        "u" | "µ" | "μ" | "micro" => Some(1e-6),
+        "n" | "nano" => Some(1e-9),
+        "p" | "pico" => Some(1e-12),
+        _ => None,
+    }
+}
+
+/// In lower case. A capital after a small letter begins a word, as in `delayMs`; `mS` is one word.
+fn words(heading: &str) -> Vec<String> {
+    let mut words: Vec<String> = Vec::new();
+    for part in heading.split(|it: char| !it.is_alphabetic()).filter(|part| !part.is_empty()) {
+        let mut word = String::new();
+        let mut follows_small = false;
+        for letter in part.chars() {
+            let is_prefix = named(&format!("{word}s")).is_some() && letter == 'S';
+            if follows_small && letter.is_uppercase() && !is_prefix {
+                words.push(std::mem::take(&mut word));
+            }
+            follows_small = letter.is_lowercase();
+            word.extend(letter.to_lowercase());
+        }
+        match words
+            .last_mut()
+            .filter(|last| named(&format!("{last}{word}")).is_some() && last.len() > 2)
+        {
+            Some(prefix) => *prefix += &word,
+            None => words.push(word),
+        }
+    }
+    words
+}
+
+pub(super) fn heads_delays(heading: &str) -> bool {
+    let heading = heading.to_lowercase();
+    DELAY_WORDS.iter().any(|word| heading.contains(word))
+}
+
+/// The unit that a heading names, if any.
+pub(super) fn of_heading(heading: &str) -> Result<Option<f64>, String> {
+    let unit_in = |word: &String| {
+        let glued = DELAY_WORDS.iter().find_map(|delay| Some(word.split_once(delay)?.1));
+        // `delays` is a plural.
+        named(glued.map_or(word, |rest| if rest == "s" { "" } else { rest }))
+    };
+    let mut units: Vec<f64> = words(heading).iter().filter_map(unit_in).collect();
+    units.dedup();
+    let bracketed = heading.split(['(', '[']).nth(1).map(|rest| rest.trim_end_matches([')', ']']));
+    match (&units[..], bracketed) {
+        ([unit], _) => Ok(Some(*unit)),
+        ([], None) => Ok(None),
+        ([], Some(other)) => Err(format!("{other:?} is not a unit of delay; give s, ms, us or ns")),
+        _ => Err(format!("{heading:?} names more than one unit")),
+    }
+}
