@@ -145,8 +145,10 @@ impl Opener {
         let hides_tags = interface.is_stacked() && uplink.vlan.is_some();
         let ports = if wants_xdp && !hides_tags {
             show_tags_to_xdp(&interface, uplink, &netlink);
+            let ports = self.open_af_xdp(&interface, station, uplink)?;
+            // virtio-net adds queues when it is given an XDP program.
             attachment.queues = ethtool::receive_queues(&interface.name);
-            self.open_af_xdp(&interface, station, uplink)?
+            ports
         } else {
             attachment.mode = wants_xdp.then_some("packet socket");
             // There is then room for our packets, whatever becomes of the interface's own MTU.

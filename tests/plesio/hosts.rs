@@ -152,12 +152,14 @@ fn dpdk_follows_its_link_its_device_and_its_tap() {
         near.wait_for_words("/uplinks/0/reason", "DPDK has no device");
         ends[0].join(&ends[1], "core", 1).unwrap();
         ip(&ends[1], "address add 192.0.2.2/24 dev core");
-        [&near, &far].map(Pe::recovers);
+        near.recovers();
+        far.recovers();
         ip(&ends[1], "link set core down");
         near.wait_for_words(REASON, "tap0 has no carrier");
         ip(&ends[1], "link set core up");
         ip(&ends[0], "link set tap0 address 02:00:00:00:07:07");
-        [&near, &far].map(Pe::recovers);
+        near.recovers();
+        far.recovers();
         ip(&ends[0], "link delete core");
     }
 }

@@ -88,6 +88,7 @@ fn a_protection_path_with_a_vlan_never_takes_the_other_ports_router() {
     near.wait_for_words(REASON, "the route to 203.0.113.2 is through core, and not through spare");
     assert_eq!(near.show()["uplinks"][1]["tx"], 0);
     ip(&ends[0], "route add 203.0.113.2 via 198.51.100.2 metric 2");
+    ip(&ends[1], "route add 203.0.113.1 via 198.51.100.1 metric 2");
     far.wait_for("/pseudowires/0/protection/paths/1/receiving", true);
     assert_eq!(far.show()["uplinks"][1]["foreign"], 0);
 }

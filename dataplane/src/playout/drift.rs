@@ -12,7 +12,7 @@ const HISTORY: usize = 32;
 const LEAST_CHANGES: usize = 3;
 /// A change stands out if it is this many median deviations from the median, and at least so many
 /// parts per million, which is more than rounding to a bit's time makes.
-const MOST_DEVIATIONS: f32 = 5.0;
+const MOST_DEVIATIONS: f32 = 8.0;
 const LEAST_OUTLIER_PPM: f32 = 2.0;
 
 #[derive(Default)]

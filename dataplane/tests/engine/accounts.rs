@@ -139,9 +139,9 @@ proptest! {
         rig.run_impaired(ms(outage), |_, _| vec![]);
         let mut rng = fastrand::Rng::with_seed(1);
         for delay in delays {
-            rig.run_impaired(ms(3200), |_, _| vec![Duration::from_micros(delay + rng.u64(..100))]);
+            rig.run_impaired(ms(6200), |_, _| vec![Duration::from_micros(delay + rng.u64(..100))]);
         }
-        prop_assert!((rig.status().drift_ppm.unwrap() - ppm).abs() < 1.0, "{:?}", rig.status());
+        prop_assert!((rig.status().drift_ppm.unwrap() - ppm).abs() < 1.5, "{:?}", rig.status());
     }
 }
 

@@ -22,6 +22,7 @@ pub struct KernelRoute {
     pub gateway: IpAddr,
     /// Those of `encap mpls`, the outermost first.
     pub labels: Vec<Label>,
+    pub table: u32,
     pub prefix_len: u8,
     pub metric: u32,
 }
@@ -53,7 +54,14 @@ impl From<io::Error> for Unrouted {
 impl KernelRoute {
     fn to(destination: Ipv4Addr) -> KernelRoute {
         let gateway = destination.into();
-        KernelRoute { interface: 0, gateway, labels: Vec::new(), prefix_len: 0, metric: 0 }
+        KernelRoute {
+            interface: 0,
+            gateway,
+            labels: Vec::new(),
+            table: 0,
+            prefix_len: 0,
+            metric: 0,
+        }
     }
 
     /// Takes in what these attributes say.
@@ -61,6 +69,7 @@ impl KernelRoute {
         for attribute in attributes {
             match attribute {
                 RouteAttribute::Oif(interface) => self.interface = *interface,
+                RouteAttribute::Table(table) => self.table = *table,
                 RouteAttribute::Priority(metric) => self.metric = *metric,
                 RouteAttribute::Gateway(RouteAddress::Inet(gateway))
                 | RouteAttribute::Via(RouteVia::Inet(gateway)) => self.gateway = (*gateway).into(),
@@ -107,7 +116,7 @@ fn next_hops(
         })
         .collect();
     // A member has its labels even where an older kernel leaves them out of its answer.
-    let chosen = common.with(&taken.attributes)?;
+    let chosen = KernelRoute { table: common.table, ..common.with(&taken.attributes)? };
     let is_chosen =
         |it: &KernelRoute| it.interface == chosen.interface && it.gateway == chosen.gateway;
     match all.iter().position(is_chosen) {
@@ -128,7 +137,7 @@ impl Netlink {
         let mut request = RouteMessage::default();
         request.header.address_family = AddressFamily::Inet;
         request.header.destination_prefix_length = 32;
-        request.header.flags = flags;
+        request.header.flags = flags | RouteFlags::LookupTable;
         request.attributes.push(RouteAttribute::Destination(RouteAddress::Inet(destination)));
         request.attributes.extend(interface.map(RouteAttribute::Oif));
         if let Some(source) = source {

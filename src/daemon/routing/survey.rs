@@ -115,8 +115,9 @@ impl Surveyor {
         let kernels = self.routes(peer, None).ok().map(|mut routes| routes.swap_remove(0));
         let rank = |uplink: usize| {
             let route = self.routes(peer, Some(self.network(uplink)?)).ok()?.swap_remove(0);
-            let is_lesser =
-                kernels.as_ref().is_none_or(|best| preference(best) != preference(&route));
+            let is_lesser = kernels.as_ref().is_none_or(|best| {
+                best.table != route.table || preference(best) != preference(&route)
+            });
             let is_kernels = kernels.as_ref().is_some_and(|best| best.interface == route.interface);
             // Among equals a circuit stays where it is.
             Some((is_lesser, preference(&route), Some(uplink) != current, !is_kernels, uplink))
