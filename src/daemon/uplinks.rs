@@ -227,13 +227,15 @@ impl Uplinks {
         else {
             return;
         };
+        attachment.show_tags(port, config, &self.netlink);
         let Attachment { tether: Some(tether), address, .. } = attachment else { return };
         // Intel's cards drop the VLANs for which the kernel has no interface.
         let _ = tether.set_promiscuous(config.vlan.is_some() && vlan.is_none());
         let network = vlan.as_ref().unwrap_or(port);
         // Otherwise LDP and RSVP would stay on a dead port while the circuits take another.
-        if count > 1 && !network.ignores_routes_without_carrier {
-            let _ = self.netlink.ignore_routes_without_carrier(network.index);
+        let needs_setting = count > 1 && !network.ignores_routes_without_carrier;
+        if needs_setting && self.netlink.ignore_routes_without_carrier(network.index).is_ok() {
+            tracing::info!("set ignore_routes_with_linkdown on {}", network.name);
         }
         let set_address = |address: Mac, former: Option<Mac>| {
             for worker in 0..workers.len() {

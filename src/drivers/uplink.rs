@@ -50,6 +50,8 @@ pub(crate) struct Attachment {
     pub mode: Option<&'static str>,
     /// The receive queues that have a socket, where the card has a setting for them.
     queues: Option<u32>,
+    /// XDP runs on a card, which has not refused to leave VLAN tags on its frames.
+    can_show_tags: bool,
     #[cfg(feature = "dpdk")]
     health: Option<Arc<dpdk::Health>>,
 }
@@ -68,6 +70,26 @@ impl Attachment {
         };
         let has_more_queues = self.queues? < ethtool::receive_queues(&interface.name)?;
         has_more_queues.then_some("its interface has more queues")
+    }
+
+    /// A card that strips tags hides a frame's VLAN from XDP, so it is told not to.
+    pub(crate) fn show_tags(&mut self, port: &Interface, uplink: &UplinkConfig, netlink: &Netlink) {
+        let strips_tags = || ethtool::strips_vlan_tags(&port.name) == Some(true);
+        let is_on_port = |it: &Interface| matches!(it.kind, InterfaceKind::Vlan { parent, .. } if parent == port.index);
+        let has_vlans = || uplink.vlan.is_some() || netlink.interfaces().iter().any(is_on_port);
+        if !(self.can_show_tags && strips_tags() && has_vlans()) {
+            return;
+        }
+        ethtool::keep_vlan_tags(&port.name);
+        self.can_show_tags = !strips_tags();
+        if self.can_show_tags {
+            tracing::info!("turned rxvlan off on {}, so that XDP sees VLAN tags", port.name);
+        } else {
+            tracing::warn!(
+                "{} strips VLAN tags before XDP sees them, and can't be told not to, so any VLAN is accepted; driver = \"af-packet\" can tell them apart",
+                port.name
+            );
+        }
     }
 }
 
@@ -144,7 +166,9 @@ impl Opener {
         // A frame's tag is taken off before it reaches a bond, where only a packet socket can ask for it.
         let hides_tags = interface.is_stacked() && uplink.vlan.is_some();
         let ports = if wants_xdp && !hides_tags {
-            show_tags_to_xdp(&interface, uplink, &netlink);
+            // On veth, the sender decides whether a tag is in the frame.
+            attachment.can_show_tags = interface.kind == InterfaceKind::Port;
+            attachment.show_tags(&interface, uplink, &netlink);
             let ports = self.open_af_xdp(&interface, station, uplink)?;
             // virtio-net adds queues when it is given an XDP program.
             attachment.queues = ethtool::receive_queues(&interface.name);
@@ -208,22 +232,5 @@ impl Opener {
     #[cfg(not(feature = "dpdk"))]
     fn open_dpdk(&self, _: &UplinkConfig, _: &DpdkConfig) -> Result<(Vec<Port>, Attachment)> {
         bail!("this build has no DPDK")
-    }
-}
-
-/// A card that strips tags hides a frame's VLAN from XDP. On veth the sender decides that.
-fn show_tags_to_xdp(port: &Interface, uplink: &UplinkConfig, netlink: &Netlink) {
-    let is_on_port = |it: &Interface| matches!(it.kind, InterfaceKind::Vlan { parent, .. } if parent == port.index);
-    if port.kind != InterfaceKind::Port
-        || (uplink.vlan.is_none() && !netlink.interfaces().iter().any(is_on_port))
-    {
-        return;
-    }
-    ethtool::keep_vlan_tags(&port.name);
-    if ethtool::strips_vlan_tags(&port.name) == Some(true) {
-        tracing::warn!(
-            "{} strips VLAN tags before XDP sees them, and can't be told not to, so any VLAN is accepted; driver = \"af-packet\" can tell them apart",
-            port.name
-        );
     }
 }

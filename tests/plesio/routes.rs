@@ -76,6 +76,36 @@ fn a_port_without_a_carrier_is_left_for_the_next_static_route_and_ldp_follows() 
 }
 
 #[test]
+fn uplinks_with_their_own_next_hops_stand_in_for_each_other() {
+    needs!("af-xdp");
+    let ends = routed();
+    let pes = [0, 1].map(|side| {
+        let far = 2 - side;
+        let uplinks = format!(
+            "uplink.core = {{ interface = 'core', next-hop = '192.0.2.{far}' }}
+            uplink.spare = {{ interface = 'spare', next-hop = '198.51.100.{far}' }}"
+        );
+        let circuit = e1(side, "a", STATIC).replace("192.0.2.", "203.0.113.");
+        let config = format!("router-id = '203.0.113.{}'\n{uplinks}\n{circuit}", side + 1);
+        Pe::start(Some(&ends[side]), &config)
+    });
+    for (cut, other) in [("core", "spare"), ("spare", "core")] {
+        ip(&ends[1], &format!("link set {other} up; link set {cut} down"));
+        pes[0].wait_for(UPLINK, other);
+        pes.iter().for_each(Pe::recovers);
+    }
+}
+
+#[test]
+fn ldp_names_a_gateway_that_does_not_answer() {
+    needs!("af-xdp");
+    let ends = routed();
+    ip(&ends[0], "route add 203.0.113.2 via 192.0.2.9");
+    let near = start(&ends, 0, &["core"], "", "id = 1");
+    near.wait_for_words(REASON, "192.0.2.9, does not answer ARP on core");
+}
+
+#[test]
 fn a_protection_path_with_a_vlan_never_takes_the_other_ports_router() {
     needs!("af-xdp");
     let ends = routed();

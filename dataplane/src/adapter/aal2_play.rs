@@ -148,7 +148,7 @@ impl Aal2Player {
         counters.duplicate += u64::from(novelty == Novelty::Duplicate);
         counters.late += u64::from(novelty == Novelty::Stale);
         if novelty == Novelty::Restart {
-            counters.restarts += 1;
+            reception.note_far_restart();
             self.trunks.iter_mut().for_each(TrunkPlayer::forget_anchors);
         }
         (!matches!(novelty, Novelty::Duplicate | Novelty::Stale)).then_some(novelty)

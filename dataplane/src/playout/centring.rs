@@ -2,8 +2,8 @@
 //!
 //! Playout starts by the first few packets, which may all have stood in a queue. So for a while
 //! after each start the least-delayed packet of each window is held against the centre. Changes that
-//! two clocks could make between windows are drift, and no mistake. Nor is an error that the
-//! network's ordinary jitter explains, for no start could do better.
+//! two clocks could make between windows are drift, and no mistake, unless they come to an end. Nor
+//! is an error that the network's ordinary jitter explains, for no start could do better.
 
 use crate::Time;
 use crate::time::SECOND;
@@ -12,6 +12,10 @@ use crate::time::SECOND;
 const SETTLING: i64 = 30 * SECOND;
 /// What 300 ppm make of a window.
 const MOST_DRIFT: i64 = 150_000;
+/// How long a buffer that has filled slowly must stay level, to show that a queue has drained.
+const LEVEL_SPAN: i64 = 4 * SECOND;
+/// Of a smaller rise, the end can't be told from noise.
+const LEAST_CREEP: i64 = 300_000;
 
 /// One window of played packets, in nanoseconds.
 #[derive(Clone, Copy)]
@@ -20,6 +24,39 @@ pub(super) struct Reading {
     pub off_centre: i64,
     /// How much later than that packet most others can be expected.
     pub jitter: i64,
+    /// The line's clock follows the buffer, so that drift comes to an end too.
+    pub is_steered: bool,
+}
+
+/// The sum of the changes that were small enough to be drift.
+#[derive(Clone, Copy)]
+struct Creep {
+    began: Time,
+    total: i64,
+    span_began: Time,
+    in_span: i64,
+}
+
+impl Creep {
+    fn new(at: Time) -> Creep {
+        Creep { began: at, total: 0, span_began: at, in_span: 0 }
+    }
+
+    /// Returns the whole rise, once it has ended. Drift would have gone on.
+    fn add(&mut self, change: i64, jitter: i64, at: Time) -> Option<i64> {
+        self.total += change;
+        self.in_span += change;
+        let span = at.nanos_after(self.span_began);
+        if span < LEVEL_SPAN {
+            return None;
+        }
+        let share = span as f64 / at.nanos_after(self.began) as f64;
+        let if_drift = (self.total as f64 * share) as i64;
+        let has_ended = 4 * self.in_span.abs() < if_drift && jitter < 2 * if_drift;
+        self.span_began = at;
+        self.in_span = 0;
+        (has_ended && self.total > LEAST_CREEP).then(|| std::mem::take(&mut self.total))
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -31,6 +68,7 @@ struct Watch {
     last: Option<i64>,
     /// How far off centre the buffer is, apart from drift.
     error: i64,
+    creep: Creep,
     /// A buffer that grows emptier later on has met a queue, which will pass.
     began_too_empty: bool,
 }
@@ -46,19 +84,20 @@ impl Centring {
     /// Playout has begun, or resumed after an outage.
     pub(super) fn watch(&mut self, tolerance: i64, at: Time) {
         let judges_start = !std::mem::take(&mut self.is_correcting);
-        self.begin(tolerance, at.shifted(SETTLING), judges_start);
+        self.begin(tolerance, at, SETTLING, judges_start);
     }
 
     /// Judges the next window only, unless a closer watch is being kept.
     pub(super) fn glance(&mut self, tolerance: i64, at: Time) {
         if self.watch.is_none_or(|watch| watch.until <= at) {
-            self.begin(tolerance, at, true);
+            self.begin(tolerance, at, 0, true);
         }
     }
 
-    fn begin(&mut self, tolerance: i64, until: Time, judges_start: bool) {
+    fn begin(&mut self, tolerance: i64, at: Time, nanos: i64, judges_start: bool) {
         self.watch = Some(Watch {
-            until,
+            until: at.shifted(nanos),
+            creep: Creep::new(at),
             tolerance,
             judges_start,
             last: None,
@@ -77,7 +116,7 @@ impl Centring {
     /// Says whether the buffer should now be centred.
     pub(super) fn judge(&mut self, reading: Reading, at: Time) -> bool {
         let Some(watch) = &mut self.watch else { return false };
-        let Reading { off_centre, jitter } = reading;
+        let Reading { off_centre, jitter, is_steered } = reading;
         let change = watch.last.replace(off_centre).map(|last| off_centre - last);
         let is_level = change.is_none_or(|change| change.abs() <= MOST_DRIFT);
         match change {
@@ -86,6 +125,9 @@ impl Centring {
                 watch.began_too_empty = off_centre < -watch.tolerance;
             }
             Some(change) if !is_level => watch.error += change,
+            Some(change) if !is_steered => {
+                watch.error += watch.creep.add(change, jitter, at).unwrap_or(0);
+            }
             _ => {}
         }
         let is_off = watch.error.abs() > watch.tolerance.max(jitter)
@@ -112,7 +154,9 @@ mod tests {
         let mut windows = Vec::new();
         for (window, (off_centre, jitter)) in (1..).zip(readings) {
             let at = Time::ZERO.shifted(window * SECOND / 2);
-            if centring.judge(Reading { off_centre: off_centre - shifted, jitter }, at) {
+            if centring
+                .judge(Reading { off_centre: off_centre - shifted, jitter, is_steered: false }, at)
+            {
                 shifted = off_centre;
                 windows.push(window);
                 centring.watch(125_000, at);
@@ -133,6 +177,12 @@ mod tests {
             let jitter = |window: i64| 3 * (off_centre(window) - off_centre(window - 1)) / 2;
             let windows = corrections((1..100).map(|window| (off_centre(window), jitter(window))));
             prop_assert_eq!(windows, vec![stays + drains + 1]);
+        }
+
+        #[test]
+        fn a_queue_that_drains_as_slowly_as_drift_is_corrected_when_it_has(queue in 400_000..2_000_000i64, drains in 14..40i64) {
+            let windows = corrections((0..100).map(|window| (queue * window.min(drains) / drains, 0)));
+            prop_assert!(matches!(windows[..], [window] if window > drains), "{windows:?}");
         }
 
         #[test]

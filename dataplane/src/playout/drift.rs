@@ -5,9 +5,12 @@
 //! changes that stand out from the median are left out, and the rest are averaged.
 
 use crate::Time;
+use crate::time::SECOND;
 
 /// The windows that are remembered: 16 s.
 const HISTORY: usize = 32;
+/// An estimate that no window has renewed for this long is not given.
+const LIFETIME: i64 = 16 * SECOND;
 /// With fewer changes, a step can't be told from the rest.
 const LEAST_CHANGES: usize = 3;
 /// A change stands out if it is this many median deviations from the median, and at least so many
@@ -22,7 +25,8 @@ pub(super) struct Drift {
     /// A ring, in parts per million.
     changes: [f32; HISTORY],
     count: usize,
-    ppm: Option<f32>,
+    /// With when it was made.
+    ppm: Option<(Time, f32)>,
 }
 
 fn median(values: &mut [f32]) -> f32 {
@@ -37,7 +41,7 @@ impl Drift {
         self.changes[self.count % HISTORY] = change;
         self.count += 1;
         if self.count >= LEAST_CHANGES {
-            self.ppm = Some(self.estimate());
+            self.ppm = Some((at, self.estimate()));
         }
     }
 
@@ -64,7 +68,8 @@ impl Drift {
         }
     }
 
-    pub(super) fn ppm(&self) -> Option<f64> {
-        self.ppm.map(f64::from)
+    pub(super) fn ppm(&self, now: Time) -> Option<f64> {
+        let (made_at, ppm) = self.ppm?;
+        (now.nanos_after(made_at) < LIFETIME).then_some(ppm.into())
     }
 }

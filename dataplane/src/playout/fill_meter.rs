@@ -35,6 +35,8 @@ struct Past {
     last: Waits,
     jitter: i64,
     drift: Drift,
+    /// The window that is open was begun afresh, and did not follow on from the last.
+    is_cut: bool,
 }
 
 /// What every packet touches comes first, up to `variation`.
@@ -55,7 +57,12 @@ impl FillMeter {
             closes: now.shifted(WINDOW),
             reference: None,
             variation: Variation::new(),
-            past: Box::new(Past { last: Waits::NONE, jitter: 0, drift: Drift::default() }),
+            past: Box::new(Past {
+                last: Waits::NONE,
+                jitter: 0,
+                drift: Drift::default(),
+                is_cut: false,
+            }),
         }
     }
 
@@ -82,6 +89,7 @@ impl FillMeter {
         self.variation.reach(self.past.last.most - self.past.last.least);
         self.current = Waits::NONE;
         self.closes = at.shifted(WINDOW);
+        self.past.is_cut = false;
         self.past.drift.add_window(self.past.last.most, at);
         self.past.last.most
     }
@@ -89,10 +97,24 @@ impl FillMeter {
     pub(super) fn begin_window(&mut self, at: Time) {
         if self.is_stale(at) {
             self.past.last = Waits::NONE;
-            self.past.drift.interrupt();
+            self.forget_drift();
+        } else if self.past.is_cut {
+            // No window may close for a long time, so the fill goes by the part that there is.
+            self.past.last = self.current;
         }
+        self.past.is_cut = true;
         self.current = Waits::NONE;
         self.closes = at.shifted(WINDOW);
+    }
+
+    /// Whether the open window was begun by a break, and is not yet due to close.
+    pub(super) fn follows_break(&self, now: Time) -> bool {
+        self.past.is_cut && now < self.closes
+    }
+
+    /// The far line's clock may be another from now on.
+    pub(super) fn forget_drift(&mut self) {
+        self.past.drift = Drift::default();
     }
 
     /// Whether nothing has been played for a window or more. A packet would have closed it.
@@ -136,6 +158,6 @@ impl FillMeter {
     }
 
     pub(super) fn drift_ppm(&self, now: Time) -> Option<f64> {
-        self.past.drift.ppm().filter(|_| !self.is_stale(now))
+        self.past.drift.ppm(now).filter(|_| !self.is_stale(now))
     }
 }

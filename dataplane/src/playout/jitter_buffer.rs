@@ -363,7 +363,7 @@ impl JitterBuffer {
         }
         if is_new_sequence {
             reception.ledger.counters.stray = reception.ledger.counters.stray.saturating_sub(1);
-            reception.ledger.counters.restarts += 1;
+            reception.note_far_restart();
         }
         // A new sequence that follows the old one without a pause is played without one.
         let is_seamless = is_new_sequence

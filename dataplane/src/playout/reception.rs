@@ -129,6 +129,12 @@ impl Reception {
         self.watch_centre(at);
     }
 
+    /// The far end has begun a new stream.
+    pub(crate) fn note_far_restart(&mut self) {
+        self.ledger.counters.restarts += 1;
+        self.meter.forget_drift();
+    }
+
     /// The stream may have moved; judge the centre by the packets from now on.
     fn watch_centre(&mut self, at: Time) {
         self.begin_window(at);
@@ -163,7 +169,10 @@ impl Reception {
     /// A few lost packets, or an error that the clock can pull in, are worth a shift only if the
     /// buffer is far off centre.
     fn glance_at_centre(&mut self, at: Time, packet_time: i64) {
-        self.begin_window(at);
+        // If every gap began a new window, frequent gaps would let none close.
+        if !self.meter.follows_break(at) {
+            self.begin_window(at);
+        }
         self.ledger.centring.glance(self.half / 2 + packet_time, at);
     }
 
@@ -242,7 +251,8 @@ impl Reception {
     fn judge_window(&mut self, longest_wait: i64, at: Time) -> bool {
         let off_centre = longest_wait - self.half;
         self.off_centre = Some(off_centre.clamp(i32::MIN.into(), i32::MAX.into()) as i32);
-        let reading = Reading { off_centre, jitter: self.meter.jitter() };
+        let reading =
+            Reading { off_centre, jitter: self.meter.jitter(), is_steered: self.ledger.is_steered };
         self.ledger.needs_centring = self.ledger.centring.judge(reading, at);
         self.ledger.needs_centring
     }

@@ -178,3 +178,22 @@ fn a_short_gap_costs_no_structured_service_its_framing_and_a_long_one_brings_ais
         }
     }
 }
+
+#[test]
+fn frequent_gaps_do_not_freeze_the_fill_or_the_drift() {
+    for gap in [5, 30] {
+        let mut rig = offset_rig(&satop(LineType::E1), formats()[0], ClockMode::Internal, 20.0);
+        rig.run_impaired(ms(1200), |_, _| vec![ms(1)]);
+        for _ in 0..70 {
+            rig.run_impaired(ms(gap), |_, _| vec![]);
+            rig.run(ms(300));
+        }
+        let status = rig.status();
+        // The start behind a queue is corrected amid short gaps, but only after the outages.
+        let expected = if gap == 5 { 4300.0..4500.0 } else { 5300.0..5600.0 };
+        assert!(expected.contains(&status.fill.unwrap().mean_us), "{gap} ms: {status:?}");
+        assert_eq!(status.drift_ppm.map(f64::round), (gap == 5).then_some(20.0), "{gap} ms");
+        rig.run(ms(1500));
+        assert!(rig.status().fill.unwrap().mean_us < 4500.0, "{gap} ms: {:?}", rig.status());
+    }
+}

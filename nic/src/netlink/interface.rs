@@ -8,7 +8,7 @@ use netlink_packet_route::AddressFamily;
 use netlink_packet_route::address::{AddressAttribute, AddressMessage};
 use netlink_packet_route::link::{
     AfSpecInet, AfSpecUnspec, InetDevConf, InfoData, InfoKind, InfoVlan, LinkAttribute, LinkFlags,
-    LinkInfo, LinkLayerType, LinkMessage,
+    LinkInfo, LinkLayerType, LinkMessage, VlanProtocol,
 };
 use plesio_dataplane::Mac;
 
@@ -76,6 +76,12 @@ fn kind_of(link: &LinkMessage) -> InterfaceKind {
     let kind = infos.iter().find_map(|info| match info {
         LinkInfo::Kind(Veth) => Some(InterfaceKind::Veth),
         LinkInfo::Kind(Bond | Team | Bridge | MacVlan | IpVlan) => Some(InterfaceKind::Stacked),
+        // Our tags are 802.1Q's, so a service VLAN with the same id is another network.
+        LinkInfo::Data(InfoData::Vlan(settings))
+            if settings.contains(&InfoVlan::Protocol(VlanProtocol::Ieee8021Ad)) =>
+        {
+            Some(InterfaceKind::Stacked)
+        }
         LinkInfo::Data(InfoData::Vlan(settings)) => settings.iter().find_map(|it| match it {
             InfoVlan::Id(id) => Some(InterfaceKind::Vlan { parent, id: *id }),
             _ => None,

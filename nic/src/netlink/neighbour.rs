@@ -13,7 +13,33 @@ use super::{Message, Netlink};
 
 const DISCARD_PORT: u16 = 9;
 
+fn request_for(interface: u32, address: IpAddr) -> NeighbourMessage {
+    let (family, destination) = match address {
+        IpAddr::V4(address) => (AddressFamily::Inet, NeighbourAddress::Inet(address)),
+        IpAddr::V6(address) => (AddressFamily::Inet6, NeighbourAddress::Inet6(address)),
+    };
+    let mut request = NeighbourMessage::default();
+    request.header.family = family;
+    request.header.ifindex = interface;
+    request.attributes.push(NeighbourAttribute::Destination(destination));
+    request
+}
+
 impl Netlink {
+    fn entry(&self, request: NeighbourMessage) -> Option<NeighbourMessage> {
+        match self.request(Message::GetNeighbour(request), NLM_F_ACK).ok()?.pop()? {
+            Message::NewNeighbour(entry) => Some(entry),
+            _ => None,
+        }
+    }
+
+    /// Whether the kernel has asked for this neighbour, and has had no answer.
+    pub fn is_unanswered(&self, interface: u32, address: IpAddr) -> bool {
+        self.entry(request_for(interface, address)).is_some_and(|entry| {
+            matches!(entry.header.state, NeighbourState::Incomplete | NeighbourState::Failed)
+        })
+    }
+
     /// Also has the kernel resolve or confirm the entry, since it never sees our traffic.
     pub fn neighbour(&self, interface: u32, address: Ipv4Addr) -> Option<Mac> {
         self.resolve(interface, address.into())
@@ -21,19 +47,8 @@ impl Netlink {
 
     /// The same, for either kind of address.
     pub fn resolve(&self, interface: u32, address: IpAddr) -> Option<Mac> {
-        let (family, destination) = match address {
-            IpAddr::V4(address) => (AddressFamily::Inet, NeighbourAddress::Inet(address)),
-            IpAddr::V6(address) => (AddressFamily::Inet6, NeighbourAddress::Inet6(address)),
-        };
-        let mut request = NeighbourMessage::default();
-        request.header.family = family;
-        request.header.ifindex = interface;
-        request.attributes.push(NeighbourAttribute::Destination(destination));
-        let replies = self.request(Message::GetNeighbour(request.clone()), NLM_F_ACK);
-        let entry = match replies.ok().and_then(|mut replies| replies.pop()) {
-            Some(Message::NewNeighbour(entry)) => Some(entry),
-            _ => None,
-        };
+        let mut request = request_for(interface, address);
+        let entry = self.entry(request.clone());
         let is_doubtful = entry.as_ref().is_none_or(|entry| {
             use NeighbourState::*;
             matches!(entry.header.state, Stale | Failed | None)

@@ -10,13 +10,16 @@ use plesio_dataplane::{Mac, NextHop, Time};
 
 use super::Hop;
 
-/// How long the gateway in use may go unresolved before a lesser one is taken. ARP tries for 3 s.
+/// How long the gateway in use may go unresolved, or without its route, before a lesser one is
+/// taken. ARP tries for 3 s.
 const PATIENCE: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Debug)]
 pub(super) struct Candidate {
     pub uplink: usize,
     pub gateway: IpAddr,
+    /// That of its route.
+    pub prefix_len: u8,
     /// Or why it is not ready.
     pub hop: Result<Hop, String>,
 }
@@ -37,6 +40,7 @@ pub(super) struct Survey {
 struct Kept {
     hop: Hop,
     gateway: IpAddr,
+    prefix_len: u8,
     is_guess: bool,
     confirmed_at: Time,
 }
@@ -56,6 +60,9 @@ impl Choice {
         source: impl Fn(usize) -> Option<Mac>,
         now: Time,
     ) -> Result<Hop, String> {
+        if let Some(hop) = self.last_good(&source).filter(|_| self.awaits_its_route(&survey, now)) {
+            return Ok(hop);
+        }
         for candidate in &survey.routed {
             if let Some(hop) = self.adopt(candidate, false, now) {
                 return Ok(hop);
@@ -88,10 +95,17 @@ impl Choice {
         })
     }
 
+    /// A route that is deleted and added again lays bare, for a moment, a wider route or a blackhole.
+    fn awaits_its_route(&self, survey: &Survey, now: Time) -> bool {
+        let Some(kept) = &self.0 else { return false };
+        let is_wider = survey.routed.first().is_some_and(|best| best.prefix_len < kept.prefix_len);
+        (is_wider || survey.is_forbidden) && now.since(kept.confirmed_at) < PATIENCE
+    }
+
     fn adopt(&mut self, candidate: &Candidate, is_guess: bool, now: Time) -> Option<Hop> {
         let hop = candidate.hop.clone().ok()?;
-        let gateway = candidate.gateway;
-        self.0 = Some(Kept { hop: hop.clone(), gateway, is_guess, confirmed_at: now });
+        let Candidate { gateway, prefix_len, .. } = *candidate;
+        self.0 = Some(Kept { hop: hop.clone(), gateway, prefix_len, is_guess, confirmed_at: now });
         Some(hop)
     }
 
@@ -116,9 +130,10 @@ mod tests {
         is_up: bool,
         has_route: bool,
         has_neighbour: bool,
+        prefix_len: u8,
     }
 
-    const WHOLE: Port = Port { is_up: true, has_route: true, has_neighbour: true };
+    const WHOLE: Port = Port { is_up: true, has_route: true, has_neighbour: true, prefix_len: 32 };
 
     fn choose(choice: &mut Choice, ports: [Port; 2], millis: u64) -> Result<Hop, String> {
         let candidate = |uplink: usize| {
@@ -130,7 +145,12 @@ mod tests {
             let next_hop = NextHop::Ethernet(header);
             let hop = Hop { uplink, next_hop, router: None, labels: Vec::new(), warning: None };
             let hop = ports[uplink].has_neighbour.then_some(hop).ok_or("ARP".to_owned());
-            Candidate { uplink, gateway: [10, 0, uplink as u8, 1].into(), hop }
+            Candidate {
+                uplink,
+                gateway: [10, 0, uplink as u8, 1].into(),
+                prefix_len: ports[uplink].prefix_len,
+                hop,
+            }
         };
         let routed = (0..2).filter(|&at| ports[at].is_up && ports[at].has_route).map(candidate);
         let survey =
@@ -145,7 +165,7 @@ mod tests {
             let mut choice = Choice::default();
             let mut in_use: Option<usize> = None;
             for (step, flags) in (0..).zip(steps) {
-                let ports = flags.map(|[is_up, has_route, has_neighbour]| Port { is_up, has_route, has_neighbour });
+                let ports = flags.map(|[is_up, has_route, has_neighbour]| Port { is_up, has_route, has_neighbour, ..WHOLE });
                 let ready = ports.iter().position(|it| it.is_up && it.has_route && it.has_neighbour);
                 let hop = choose(&mut choice, ports, step * 4000).ok();
                 let expected = ready.or(in_use.filter(|uplink| ports[*uplink].is_up));
@@ -154,6 +174,17 @@ mod tests {
                 in_use = expected.or(in_use);
             }
         }
+    }
+
+    #[test]
+    fn a_default_route_is_taken_at_once_only_if_the_port_is_down() {
+        let mut choice = Choice::default();
+        let default = Port { prefix_len: 0, ..WHOLE };
+        let deleted = Port { has_route: false, ..WHOLE };
+        let down = Port { is_up: false, ..WHOLE };
+        let uplinks = [(WHOLE, 0), (deleted, 10), (deleted, 3100), (WHOLE, 3200), (down, 3210)]
+            .map(|(port, millis)| choose(&mut choice, [port, default], millis).unwrap().uplink);
+        assert_eq!(uplinks, [0, 0, 1, 0, 1]);
     }
 
     #[test]

@@ -56,6 +56,12 @@ pub(super) struct Exit {
     pub fault: Option<String>,
 }
 
+impl Exit {
+    fn has_own_next_hop(&self) -> bool {
+        self.config.next_hop.is_some() || self.config.next_hop_mac.is_some()
+    }
+}
+
 /// A peer, and the uplink that the config names for it.
 type Destination = (Ipv4Addr, Option<usize>);
 

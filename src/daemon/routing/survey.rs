@@ -30,6 +30,11 @@ fn describe(unrouted: &Unrouted, target: Ipv4Addr) -> String {
     }
 }
 
+fn unanswered(gateway: IpAddr, interface: &str) -> String {
+    let protocol = if gateway.is_ipv4() { "ARP" } else { "neighbour discovery" };
+    format!("the next hop, {gateway}, does not answer {protocol} on {interface}")
+}
+
 impl Surveyor {
     pub(super) fn new(netlink: Netlink, router_id: Ipv4Addr) -> Surveyor {
         Surveyor { netlink, exits: Vec::new(), router_id, has_router_id: false }
@@ -68,12 +73,14 @@ impl Surveyor {
         match self.routes(peer, None) {
             Ok(routes) => {
                 let interface = self.netlink.interface_at(routes[0].interface)?;
-                (!interface.is_up).then(|| {
-                    format!(
-                        "the route to {peer} is through {}, which has no carrier",
-                        interface.name
-                    )
-                })
+                let Interface { name, index, is_up, .. } = interface;
+                let gateway = routes[0].gateway;
+                if !is_up {
+                    return Some(format!(
+                        "the route to {peer} is through {name}, which has no carrier"
+                    ));
+                }
+                self.netlink.is_unanswered(index, gateway).then(|| unanswered(gateway, &name))
             }
             Err(Unrouted::Local | Unrouted::Encapsulation(_)) => None,
             Err(unrouted) => Some(describe(&unrouted, peer)),
@@ -97,15 +104,29 @@ impl Surveyor {
             best.is_forbidden &= best.routed.is_empty();
             return best;
         }
-        // No route leads through an uplink that is up, so the first uplink is only a guess.
-        let first = self.survey_uplink(peer, 0);
-        let guess = first.routed.into_iter().next().or(first.guess);
+        // No route leads through an uplink that is up, so any uplink is only a guess.
+        let guess = self.guess(peer, current);
         let (reason, is_forbidden) = self.explain(peer, None);
         let fault = self.exits[current.unwrap_or(0)].fault.clone();
-        let is_guess_fixed =
-            self.exits[0].config.next_hop_mac.is_some() || self.exits[0].link.is_none();
+        let is_guess_fixed = guess.as_ref().is_some_and(|guess| {
+            let exit = &self.exits[guess.uplink];
+            exit.has_own_next_hop() || exit.link.is_none()
+        });
         let is_forbidden = is_forbidden && !is_guess_fixed;
         Survey { routed: Vec::new(), guess, reason: fault.unwrap_or(reason), is_forbidden }
+    }
+
+    /// The first uplink, or another to which the config gives a next hop. The one in use stays
+    /// while its next hop answers.
+    fn guess(&self, peer: Ipv4Addr, current: Option<usize>) -> Option<Candidate> {
+        let needs_no_route =
+            |uplink: &usize| *uplink == 0 || self.exits[*uplink].has_own_next_hop();
+        let candidate = |uplink: usize| {
+            let survey = self.survey_uplink(peer, uplink);
+            survey.routed.into_iter().next().or(survey.guess)
+        };
+        let candidates = (0..self.exits.len()).filter(needs_no_route).filter_map(candidate);
+        candidates.min_by_key(|it| (it.hop.is_err(), Some(it.uplink) != current))
     }
 
     /// Those that are up and have a route to the peer, the best first. The kernel's own choice
@@ -140,7 +161,7 @@ impl Surveyor {
                 labels: Vec::new(),
                 warning: self.obstacle(target),
             };
-            return only(Candidate { uplink, gateway: target.into(), hop: Ok(hop) });
+            return only(Candidate { uplink, gateway: target.into(), prefix_len: 0, hop: Ok(hop) });
         }
         let Some(network) = self.network(uplink) else {
             return Survey { reason: fault.clone().unwrap_or_default(), ..Survey::default() };
@@ -148,8 +169,9 @@ impl Surveyor {
         let on_link = || self.candidate(uplink, network, target.into(), Vec::new());
         match self.routes(target, Some(network)) {
             Ok(routes) => {
-                let candidate = |route: KernelRoute| {
-                    self.candidate(uplink, network, route.gateway, route.labels)
+                let candidate = |route: KernelRoute| Candidate {
+                    prefix_len: route.prefix_len,
+                    ..self.candidate(uplink, network, route.gateway, route.labels)
                 };
                 Survey { routed: routes.into_iter().map(candidate).collect(), ..Survey::default() }
             }
@@ -221,16 +243,15 @@ impl Surveyor {
                     ));
                 }
             };
-            let protocol = if gateway.is_ipv4() { "ARP" } else { "neighbour discovery" };
             let destination = destination.ok_or_else(|| {
                 format!(
-                    "the next hop, {gateway}, does not answer {protocol} on {}; check the link, or set next-hop-mac",
-                    network.name
+                    "{}; check the link, or set next-hop-mac",
+                    unanswered(gateway, &network.name)
                 )
             })?;
             let header = EthernetHeader { destination, source: network.mac, vlan: config.vlan };
             Ok(Hop { uplink, next_hop: NextHop::Ethernet(header), router, labels, warning: None })
         };
-        Candidate { uplink, gateway, hop: hop() }
+        Candidate { uplink, gateway, prefix_len: 0, hop: hop() }
     }
 }

@@ -22,6 +22,10 @@ struct Column {
     unit: f64,
     /// The header, and any title above it.
     head_rows: usize,
+    /// The column that gives each row's unit.
+    units: Option<usize>,
+    /// The column that says whether a packet was lost.
+    losses: Option<usize>,
 }
 
 /// The cells up to the last that is not empty.
@@ -32,14 +36,29 @@ fn width_of(row: &Row) -> usize {
 fn is_data(row: &Row, separator: Separator) -> bool {
     let is_number = |cell: &String| Quantity::parse(cell).is_some();
     let cells = &row.cells[..width_of(row)];
-    cells.last().is_some_and(|last| is_loss(last) || is_number(last))
+    // A header can end with a column of losses.
+    let has_headings = cells.iter().any(|cell| units::heads_delays(cell));
+    cells.last().is_some_and(|last| (is_loss(last) && !has_headings) || is_number(last))
         || (separator != Separator::Spaces && cells.iter().any(is_number))
+}
+
+/// Whether a cell has several words before any bracket.
+fn is_prose(row: &Row) -> bool {
+    row.cells
+        .iter()
+        .filter_map(|cell| cell.split(['(', '[']).next())
+        .any(|it| it.trim().contains(' '))
 }
 
 /// The one that is headed as a delay, or else the last.
 fn choose_heading(headings: &[String]) -> Result<usize, String> {
     let last = headings.len() - 1;
-    let named: Vec<usize> = (0..=last).filter(|at| units::heads_delays(&headings[*at])).collect();
+    let mut named: Vec<usize> =
+        (0..=last).filter(|at| units::heads_delays(&headings[*at])).collect();
+    let is_plain = |at: &usize| !units::heads_variation(&headings[*at]);
+    if named.iter().any(is_plain) {
+        named.retain(is_plain);
+    }
     match named[..] {
         [] => Ok(last),
         [only] => Ok(only),
@@ -54,12 +73,20 @@ impl Column {
         let head: Vec<Row> = head.take(MAX_HEAD_ROWS).collect();
         let head_rows = head.len();
         let width = table.rows().skip(head_rows).map(|row| width_of(&row)).max().unwrap_or(1);
-        let last = Column { index: width - 1, width, unit: 1.0, head_rows };
+        let last =
+            Column { index: width - 1, width, unit: 1.0, head_rows, units: None, losses: None };
+        let remark = table.remark();
         // Of several rows, one may be a title, and one may hold the units.
         let is_named = |row: &&Row| {
             width_of(row) >= width && row.cells.iter().any(|it| units::heads_delays(it))
         };
-        let Some(header) = head.iter().rfind(is_named).or(head.last()) else { return Ok(last) };
+        let commented =
+            remark.as_ref().filter(|row| width > 1 && width_of(row) == width && !is_prose(row));
+        let unit_of = |text: &str| units::of_heading(text).ok()?;
+        let remarked = remark.as_ref().and_then(|row| unit_of(&row.cells.join(" ")));
+        let Some(header) = head.iter().rfind(is_named).or(head.last()).or(commented) else {
+            return Ok(Column { unit: remarked.unwrap_or(1.0), ..last });
+        };
         let fail = |problem: String| format!("{}: {problem}", header.line);
         let headings = &header.cells[..width_of(header)];
         // Words in a header with spaces in it are not columns.
@@ -69,7 +96,15 @@ impl Column {
             (last, headings[start.unwrap_or(0)..].join(" "))
         } else {
             let index = choose_heading(headings).map_err(fail)?;
-            (Column { index, width: headings.len(), ..last }, headings[index].clone())
+            let headed = |names: &[&str]| {
+                headings.iter().position(|it| names.contains(&it.to_lowercase().as_str()))
+            };
+            let units = headed(&["unit", "units"]);
+            let losses = headed(&["lost", "loss", "dropped"]);
+            (
+                Column { index, width: headings.len(), units, losses, ..last },
+                headings[index].clone(),
+            )
         };
         let elsewhere = head.iter().filter(|row| row.line != header.line).find_map(|row| {
             let text = if width_of(row) == column.width {
@@ -77,8 +112,9 @@ impl Column {
             } else {
                 row.cells.join(" ")
             };
-            units::of_heading(&text).ok()?
+            unit_of(&text)
         });
+        let elsewhere = elsewhere.or(remarked.filter(|_| !head.is_empty()));
         let unit = units::of_heading(&heading).map_err(fail)?.or(elsewhere).unwrap_or(1.0);
         Ok(Column { unit, ..column })
     }
@@ -104,9 +140,19 @@ impl Column {
             if is_loss(cell) {
                 return Ok((line, None));
             }
-            let quantity = Quantity::parse(cell).ok_or_else(|| {
+            let mut quantity = Quantity::parse(cell).ok_or_else(|| {
                 format!("{line}: column {} must be a delay, such as 0.00012 or 120us, or `lost`", self.index + 1)
             })?;
+            let beside = |index: Option<usize>| row.cells.get(index?).map(|cell| cell.to_lowercase());
+            // A lost packet's delay is then only a placeholder, of zero or less.
+            let is_flagged = matches!(beside(self.losses).as_deref(), Some("1" | "true" | "yes"));
+            if is_flagged && quantity.value(Mark::Point).or(quantity.value(Mark::Comma)) <= Some(0.0) {
+                return Ok((line, None));
+            }
+            if let Some(word) = beside(self.units).filter(|_| quantity.unit.is_none()) {
+                let unknown = || format!("{line}: {word:?} is not a unit of delay; give s, ms, us or ns");
+                quantity.unit = Some(units::named(&word).ok_or_else(unknown)?);
+            }
             Ok((line, Some(quantity)))
         })
     }
@@ -114,20 +160,29 @@ impl Column {
 
 /// One number such as `1,25` settles it for the file. `1,250` alone does not.
 fn find_mark(table: &Table, column: &Column) -> Result<Mark, String> {
-    let mut doubtful_line = None;
+    // Spreadsheets part columns so where the comma is the decimal mark, and the point parts thousands.
+    let has_semicolons = table.separator == Separator::Byte(b';');
+    let mut has_comma = false;
+    let mut doubtful = None;
     for cell in column.cells(table) {
         let (line, Some(quantity)) = cell? else { continue };
         if let Some(mark) = quantity.proves() {
             return Ok(mark);
         }
-        doubtful_line = doubtful_line.or(quantity.has_comma().then_some(line));
+        has_comma |= quantity.has(Mark::Comma);
+        // Only in a small unit does a delay run to thousands.
+        let may_be_thousands = quantity.unit.unwrap_or(column.unit) < 1e-3;
+        if has_semicolons && may_be_thousands && quantity.has(Mark::Point) {
+            doubtful = doubtful.or(Some((line, "point")));
+        } else if !has_semicolons && has_comma {
+            doubtful = doubtful.or(Some((line, "comma")));
+        }
     }
-    match doubtful_line {
+    match doubtful {
+        None if has_comma => Ok(Mark::Comma),
         None => Ok(Mark::Point),
-        // Spreadsheets part columns so where the comma is the decimal mark.
-        Some(_) if table.separator == Separator::Byte(b';') => Ok(Mark::Comma),
-        Some(line) => Err(format!(
-            "{line}: the comma could be a decimal mark, or part thousands; use a decimal point, and no grouping"
+        Some((line, mark)) => Err(format!(
+            "{line}: the {mark} could be a decimal mark, or part thousands; use commas between the columns, a decimal point, and no grouping"
         )),
     }
 }
@@ -193,6 +248,14 @@ mod tests {
             "One way delay in ms\n1.2\nNaN\n1.25 s\n",
             "Lab run\n\nseq,delay\n,ms\n1,1.2\n2,\n3,1250\n",
             "1,0.0012,\n2,,\n3,1.25,\n",
+            "seq,delay_ms,lost\n1,1.2,0\n2,0,1\n3,1250,0\n",
+            "# seq,delay_ms,size\n1,1.2,64\n2,,64\n3,1250,64\n",
+            "# Delays in ms\n1,1.2\n2,\n3,1250\n",
+            "# Delays under a 5 ms burst\n0.0012\nlost\n1.25\n",
+            "seq,delay,unit\n1,1200,us\n2,,\n3,1250,ms\n",
+            "delay_ms,delay_variation_ms\n1.2,0\n,0\n1250,7\n",
+            "1,1200us\nlost\n3,1250ms\n",
+            "seq,delay (one way)\n1,0.0012\n2,\n3,1.25\n",
             "note,delay_ms\n\"a, #1\",1.2\nb,lost\n\"c; d\",1.25e3\n",
         ];
         for text in headed.iter().map(String::as_str).chain(others) {
@@ -209,6 +272,8 @@ mod tests {
             ("seq;delay_ms\n1;1,5\n2;1.5\n", "3: this row has another decimal mark"),
             ("# lab\nseq,delay (ticks)\n1,2\n", "2: \"ticks\" is not a unit"),
             ("seq,delay_ms (us)\n1,2\n", "1: \"delay_ms (us)\" names more"),
+            ("seq,delay_frames\n1,2\n", "1: \"frames\" is not a unit"),
+            ("seq;delay_us\n1;950\n2;1.200\n", "3: the point could be"),
             ("delay_a,delay_b,size\n1,2,3\n", "1: several columns"),
             ("seq,delay_ms\n1,2\n3\n4,5\n", "3: this row has 1 columns"),
         ] {

@@ -68,7 +68,7 @@ impl Quantity {
         }
     }
 
-    pub(super) fn has_comma(&self) -> bool {
-        self.digits.contains(',')
+    pub(super) fn has(&self, mark: Mark) -> bool {
+        self.digits.contains(if mark == Mark::Point { '.' } else { ',' })
     }
 }

@@ -1,5 +1,6 @@
 //! Cuts a trace's text into rows of cells, whatever parts them.
 
+use super::number::is_loss;
 use super::units;
 
 /// The rows that are looked at to find what parts the columns.
@@ -21,6 +22,8 @@ pub(super) struct Table {
     /// Without comments. Each line is where it was in the file.
     text: String,
     pub separator: Separator,
+    /// The last comment above all rows that speaks of delays. NumPy writes its header so.
+    remark: Option<(u64, String)>,
 }
 
 /// The characters that are outside of quotes, with their places.
@@ -71,7 +74,7 @@ fn has_only_decimal_commas(rows: &[&str]) -> Result<bool, String> {
 
 fn find_separator(text: &str) -> Result<Separator, String> {
     let rows: Vec<&str> =
-        text.lines().filter(|row| !row.trim().is_empty()).take(SAMPLE_ROWS).collect();
+        text.lines().filter(|row| !is_loss(row.trim())).take(SAMPLE_ROWS).collect();
     let is_used = |separator: &u8| {
         let has_it = |row: &&&str| {
             unquoted(row.trim_matches(' ')).any(|(_, it)| it == char::from(*separator))
@@ -103,7 +106,14 @@ impl Table {
     pub(super) fn new(text: &str) -> Result<Table, String> {
         let mut declared = None;
         let mut plain = String::with_capacity(text.len() + 1);
-        for line in text.lines() {
+        let mut remark = None;
+        let mut is_above_rows = true;
+        for (line, number) in text.lines().zip(1..) {
+            is_above_rows &= without_comment(line).trim().is_empty();
+            // With a number in it, it tells of the run, and does not head it.
+            if is_above_rows && units::heads_delays(line) && !line.contains(char::is_numeric) {
+                remark = Some((number, line.trim_start_matches(['#', ' ']).to_owned()));
+            }
             // Excel takes the separator from such a line.
             match line.trim_matches('"').strip_prefix("sep=").map(str::as_bytes) {
                 Some(&[byte, ..]) if byte.is_ascii() => declared = Some(Separator::Byte(byte)),
@@ -112,7 +122,15 @@ impl Table {
             plain.push('\n');
         }
         let separator = declared.map_or_else(|| find_separator(&plain), Ok)?;
-        Ok(Table { text: plain, separator })
+        Ok(Table { text: plain, separator, remark })
+    }
+
+    /// A comment that may stand for a header.
+    pub(super) fn remark(&self) -> Option<Row> {
+        let (line, text) = self.remark.clone()?;
+        let table = Table { text, separator: self.separator, remark: None };
+        let cells = table.rows().next()?.cells;
+        Some(Row { line, cells })
     }
 
     /// Those that are not blank.

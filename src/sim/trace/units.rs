@@ -2,6 +2,11 @@
 
 /// Words that head a column of delays.
 const DELAY_WORDS: [&str; 6] = ["delay", "latency", "owd", "rtt", "pdv", "transit"];
+/// With one of these, it is a column of something that is derived from the delays.
+const VARIATION_WORDS: [&str; 5] = ["var", "jitter", "pdv", "dev", "std"];
+/// Measures that a trace can't be read in.
+const OTHER_UNITS: [&str; 9] =
+    ["frames", "ticks", "samples", "cycles", "packets", "bits", "ui", "minutes", "hours"];
 
 /// In seconds.
 pub(super) fn named(word: &str) -> Option<f64> {
@@ -50,6 +55,11 @@ pub(super) fn heads_delays(heading: &str) -> bool {
     DELAY_WORDS.iter().any(|word| heading.contains(word))
 }
 
+pub(super) fn heads_variation(heading: &str) -> bool {
+    let heading = heading.to_lowercase();
+    VARIATION_WORDS.iter().any(|word| heading.contains(word))
+}
+
 /// The unit that a heading names, if any.
 pub(super) fn of_heading(heading: &str) -> Result<Option<f64>, String> {
     let unit_in = |word: &String| {
@@ -57,10 +67,14 @@ pub(super) fn of_heading(heading: &str) -> Result<Option<f64>, String> {
         // `delays` is a plural.
         named(glued.map_or(word, |rest| if rest == "s" { "" } else { rest }))
     };
-    let mut units: Vec<f64> = words(heading).iter().filter_map(unit_in).collect();
+    let words = words(heading);
+    let mut units: Vec<f64> = words.iter().filter_map(unit_in).collect();
     units.dedup();
     let bracketed = heading.split(['(', '[']).nth(1).map(|rest| rest.trim_end_matches([')', ']']));
-    match (&units[..], bracketed) {
+    // A phrase in brackets, such as `(one way)`, is a remark.
+    let bracketed = bracketed.filter(|text| !text.contains([' ', '-']) && !heads_delays(text));
+    let other = words.iter().map(String::as_str).find(|word| OTHER_UNITS.contains(word));
+    match (&units[..], bracketed.or(other)) {
         ([unit], _) => Ok(Some(*unit)),
         ([], None) => Ok(None),
         ([], Some(other)) => Err(format!("{other:?} is not a unit of delay; give s, ms, us or ns")),
