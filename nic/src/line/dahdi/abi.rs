@@ -107,8 +107,8 @@ pub(super) struct SpanInfo {
     totalspans_and_lbo: [i32; 2],
     pub lineconfig: i32,
     descriptions: [u8; 164],
-    pub linecompat: i32,
-    spantype: [u8; 6],
+    linecompat: i32,
+    pub spantype: [u8; 6],
 }
 
 impl SpanInfo {
@@ -165,7 +165,7 @@ mod tests {
             NUMBERS.iter().map(|(name, value)| (format!("DAHDI_{name}"), *value)).collect();
         claims.extend(offsets!("params", Params: channo spanno chanpos sigtype));
         claims.extend(
-            offsets!("spaninfo", SpanInfo: spanno alarms numchans totalchans lineconfig linecompat),
+            offsets!("spaninfo", SpanInfo: spanno alarms numchans totalchans lineconfig spantype),
         );
         claims.extend(offsets!("bufferinfo", BufferInfo: txbufpolicy rxbufpolicy numbufs bufsize readbufs writebufs));
         claims.extend([

@@ -82,7 +82,7 @@ impl Card {
             )));
         }
         // With `cas` the card keeps timeslot 16 to itself. A span in software has no such setting.
-        if timeslots == 31 && span.linecompat & !span.lineconfig & CONFIG_CCS != 0 {
+        if span.spantype.starts_with(b"E1") && span.lineconfig & CONFIG_CCS == 0 {
             return Err(refuse(
                 "put ccs in its span= line in /etc/dahdi/system.conf, even for a line with CAS, and run dahdi_cfg".to_owned(),
             ));
