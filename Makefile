@@ -3,7 +3,7 @@
 FEATURES := --all-features
 SUDO := $(shell [ "$$(id -u)" = 0 ] || echo sudo)
 BUILD_PACKAGES := build-essential clang libclang-dev libelf-dev zlib1g-dev libpcap-dev m4 pkg-config libdpdk-dev iproute2
-TEST_PACKAGES := tshark frr nftables iputils-ping espeak-ng sox libspandsp-dev dpdk-dev dahdi-source prometheus tmux man-db systemd acl ethtool
+TEST_PACKAGES := tshark frr openvswitch-switch nftables iputils-ping espeak-ng sox libspandsp-dev dpdk-dev dahdi-source prometheus tmux man-db systemd acl ethtool
 GUEST_PACKAGES := linux-headers-amd64 qemu-system-x86 busybox-static cpio
 
 .PHONY: build demo test test-dahdi test-cards soak deb bench deps test-deps

@@ -180,6 +180,7 @@ impl Sender {
                 } else {
                     rtp.payload_type
                 },
+                frequency: if rtp.frequency == 0 { own.frequency } else { rtp.frequency },
                 ..rtp
             }
         });

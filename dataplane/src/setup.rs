@@ -103,14 +103,25 @@ pub struct Treatment {
     pub suppress_payload: bool,
     /// Shifts the stream once if a start or an outage has left the delay off its set value.
     pub corrects_delay: bool,
+    /// Drops packets with another RTP payload type than the service's.
+    pub checks_payload_type: bool,
+    /// Answers a fault of a framed line with a remote alarm. Otherwise that is left to the far
+    /// customer, as in RFC 5087's "trail extended" scenario.
+    pub answers_line_fault: bool,
 }
 
 impl Treatment {
     pub fn default_for(service: &Service, line_type: LineType) -> Treatment {
         let sizes = service.jitter_buffers();
         let is_e1 = line_type == LineType::E1;
-        let is_speech =
-            matches!(service.payload(), Payload::Aal2 { activity: Activity::Voice, .. });
+        let idle_code = match service.payload() {
+            // Between words the listener should get silence, and in A-law all ones is not that.
+            Payload::Aal2 { activity: Activity::Voice, .. } if is_e1 => 0xD5,
+            // On a whole line, all ones would be AIS.
+            Payload::Aal1Unstructured { .. } if is_e1 => 0xD5,
+            Payload::Aal1Unstructured { .. } => 0x7F,
+            _ => 0xFF,
+        };
         // A structured service may answer loss with AIS, which costs the customer its framing. Ten
         // single cells are under 2 ms, and idle code bridges such a gap with less harm.
         let least_gap = if service.bundles().is_empty() { Duration::ZERO } else { LEAST_OUTAGE };
@@ -119,13 +130,14 @@ impl Treatment {
             jitter_buffer: Duration::from_millis(8).clamp(*sizes.start(), *sizes.end()),
             enter_loss: packets_in_gap.max(10),
             leave_loss: 4,
-            // Between words the listener should get silence, and in A-law all ones is not that.
-            idle_code: if is_speech && is_e1 { 0xD5 } else { 0xFF },
+            idle_code,
             idle_abcd: if is_e1 { 0b1101 } else { 0 },
             on_remote_fault: FaultAction::None,
             on_remote_rdi: RdiAction::None,
             suppress_payload: false,
             corrects_delay: true,
+            checks_payload_type: true,
+            answers_line_fault: true,
         }
     }
 

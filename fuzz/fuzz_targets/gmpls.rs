@@ -31,6 +31,7 @@ libfuzzer_sys::fuzz_target!(|input: (u8, Vec<Vec<(u16, u8)>>)| {
                 LinkConfig::new(link_type.parse().unwrap(), neighbor, neighbor.into()),
             )
         };
+        node.reduces_refreshes = input.0 & 64 != 0;
         node.set_links(&neighbors.clone().map(link).collect(), now);
         neighbors.for_each(|neighbor| node.handle_session(neighbor, true, now));
     }
@@ -46,7 +47,7 @@ libfuzzer_sys::fuzz_target!(|input: (u8, Vec<Vec<(u16, u8)>>)| {
         };
         let place = |to: Ipv4Addr| usize::from(to.octets()[3]) - 1;
         match (0..3).find_map(|from| Some((addresses[from], nodes[from].poll_output()?))) {
-            Some((from, Output::Rsvp { to, bytes })) => {
+            Some((from, Output::Rsvp { to, bytes })) if addresses.contains(&to) => {
                 let mut bytes = damage(bytes);
                 // A checksum of zero is none.
                 bytes[2..4].fill(0);

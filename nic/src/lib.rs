@@ -8,6 +8,7 @@ pub mod ethtool;
 pub mod line;
 pub mod namespace;
 pub mod netlink;
+pub mod raw_ip;
 pub mod scheduling;
 pub mod tcp_md5;
 pub mod uplink;

@@ -66,6 +66,7 @@ pub(super) struct Survey {
     sizes: Vec<(usize, u64)>,
     bodies: u64,
     with_rtp: u64,
+    with_blank_rtp: u64,
     with_cells: u64,
     fragments: u64,
     /// A bit for each count that a first cell has had. Idle data could pass for one count.
@@ -103,6 +104,7 @@ impl Survey {
         }
         self.bodies += 1;
         self.with_rtp += u64::from(packet.has_rtp());
+        self.with_blank_rtp += u64::from(packet.may_have_blank_rtp());
         self.fragments += u64::from(packet.fragment != 0);
         if let Some(count) = guess::first_cell_count(payload) {
             self.with_cells += 1;
@@ -136,15 +138,16 @@ impl Flow {
         let is_usual = |count: u64| 2 * count > survey.bodies;
         let (body_len, alike) =
             survey.sizes.iter().copied().max_by_key(|size| size.1).unwrap_or_default();
-        let header_len = if is_usual(survey.with_rtp) { RTP_LEN } else { 0 };
-        let evidence = Evidence {
+        let after = |header_len: usize| Evidence {
             payload_len: body_len.saturating_sub(header_len),
             period: survey.longest_run.1.period(),
             has_cells: is_usual(survey.with_cells)
                 && (survey.has_many_cells || survey.cell_counts.count_ones() > 1),
             has_fragments: is_usual(survey.fragments),
-        }
-        .without_checksum();
+        };
+        let is_blank = is_usual(survey.with_blank_rtp) && !after(0).fits() && after(RTP_LEN).fits();
+        let header_len = if is_usual(survey.with_rtp) || is_blank { RTP_LEN } else { 0 };
+        let evidence = after(header_len).without_checksum();
         let is_bound = |service: &Service| {
             let rate = Parameters::of(service).bit_rate;
             bindings.iter().any(|binding| binding.offers(service.pw_type(), rate))

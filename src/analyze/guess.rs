@@ -66,15 +66,17 @@ impl Evidence {
     /// Some captures keep Ethernet's checksum, which passes for payload. It is left out if only
     /// that makes the rate fit.
     pub(super) fn without_checksum(self) -> Evidence {
-        let fits = |evidence: &Evidence| {
-            let found = evidence.likeliest(|_| false).zip(evidence.period);
-            found.is_some_and(|(service, period)| {
-                (period * service.packet_rate() - 1.0).abs() < CLOSE_FIT
-            })
-        };
         let shorter =
             Evidence { payload_len: self.payload_len.saturating_sub(CHECKSUM_LEN), ..self };
-        if !fits(&self) && fits(&shorter) { shorter } else { self }
+        if !self.fits() && shorter.fits() { shorter } else { self }
+    }
+
+    /// Whether some service has this size at just this rate.
+    pub(super) fn fits(&self) -> bool {
+        let found = self.likeliest(|_| false).zip(self.period);
+        found.is_some_and(|(service, period)| {
+            (period * service.packet_rate() - 1.0).abs() < CLOSE_FIT
+        })
     }
 
     /// Of equally good services, the more common one.

@@ -101,6 +101,11 @@ impl<'a> TdmPacket<'a> {
         matches!(self.body.and_then(<[u8]>::first_chunk::<RTP_LEN>),
             Some(&[0x80, _, high, low, ..]) if u16::from_be_bytes([high, low]) == self.sequence)
     }
+
+    /// Some routers leave room for an RTP header, and fill it with zeros. So may the data.
+    pub(super) fn may_have_blank_rtp(&self) -> bool {
+        self.body.is_some_and(|body| body.starts_with(&[0; RTP_LEN]))
+    }
 }
 
 #[cfg(test)]

@@ -20,6 +20,8 @@ const LINK_KEYS: &[&str] = &[
     "neighbor",
     "id",
     "remote-id",
+    "address",
+    "remote-address",
     "protocol",
     "protection",
     "channels",
@@ -40,7 +42,9 @@ const LSP_KEYS: &[&str] = &[
     "bandwidth",
     "g-pid",
     "shutdown",
+    "secondary-for",
 ];
+const KEYS: &[&str] = &["refresh", "refresh-reduction", "restart-time", "fabric"];
 const PROTOCOLS: &[(&str, Protocol)] =
     &[("rsvp-te", Protocol::RsvpTe), ("cr-ldp", Protocol::CrLdp)];
 /// The link flags of RFC 3471, section 7.1.
@@ -77,9 +81,13 @@ pub(crate) enum LspConfig {
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct GmplsConfig {
     pub refresh: Duration,
+    pub reduces_refreshes: bool,
+    pub restart_time: Duration,
     pub fabric: Option<PathBuf>,
     pub links: IndexMap<String, TeLink>,
     pub lsps: IndexMap<String, LspConfig>,
+    /// For each secondary LSP, the name of its primary.
+    pub primaries: IndexMap<String, String>,
 }
 
 /// What an LSP is wanted for.
@@ -95,6 +103,7 @@ impl Purpose {
         self,
         signal: &Signal,
         is_bidirectional: bool,
+        starts_here: bool,
     ) -> std::result::Result<(), String> {
         // The signal types of RFC 4606.
         let (types, needed): (&[u8], _) = match self {
@@ -110,6 +119,11 @@ impl Purpose {
         {
             false => Err(format!("is {signal}, and {needed} is needed")),
             true if is_bidirectional => Ok(()),
+            // The far end sends by a tunnel of its own.
+            true if matches!(self, Purpose::Tunnel) && starts_here => Ok(()),
+            true if matches!(self, Purpose::Tunnel) => {
+                Err("is unidirectional, and ends here; send by one that starts here".to_owned())
+            }
             true => Err("is unidirectional, and both directions are needed".to_owned()),
         }
     }
@@ -132,7 +146,7 @@ impl GmplsConfig {
         let Some((_, name, lsp)) = lookup(section, "lsp", &self.lsps)? else { return Ok(None) };
         if let LspConfig::Outgoing(intent) = lsp {
             purpose
-                .check(&intent.signal, intent.is_bidirectional)
+                .check(&intent.signal, intent.is_bidirectional, true)
                 .map_err(|problem| section.error("lsp", format!("{name} {problem}")))?;
         }
         Ok(Some(name.clone()))
@@ -140,10 +154,19 @@ impl GmplsConfig {
 }
 
 pub(super) fn read(root: &Section<'_>, router_id: Ipv4Addr) -> Result<GmplsConfig> {
-    let mut config = GmplsConfig { refresh: Duration::from_secs(30), ..GmplsConfig::default() };
-    if let Some(section) = root.child("gmpls", &["refresh", "fabric"])? {
-        let range = Duration::from_secs(1)..=Duration::from_secs(3600);
-        config.refresh = section.duration("refresh", range)?.unwrap_or(config.refresh);
+    let mut config = GmplsConfig {
+        refresh: Duration::from_secs(30),
+        reduces_refreshes: true,
+        restart_time: Duration::from_secs(120),
+        ..GmplsConfig::default()
+    };
+    if let Some(section) = root.child("gmpls", KEYS)? {
+        let seconds =
+            |least: u64, most: u64| Duration::from_secs(least)..=Duration::from_secs(most);
+        config.refresh = section.duration("refresh", seconds(1, 3600))?.unwrap_or(config.refresh);
+        config.reduces_refreshes = section.flag_or("refresh-reduction", true)?;
+        config.restart_time =
+            section.duration("restart-time", seconds(0, 86_400))?.unwrap_or(config.restart_time);
         // A bare name would be looked for on the PATH, and not beside the config.
         config.fabric = section.path("fabric")?.map(|path| PathBuf::from(".").join(path));
     }
@@ -151,6 +174,10 @@ pub(super) fn read(root: &Section<'_>, router_id: Ipv4Addr) -> Result<GmplsConfi
     config.links = by_name(&links, |section| link(section, router_id))?;
     let lsps = root.named("lsp", LSP_KEYS, MAX_CONFIGURED_LSPS)?;
     config.lsps = by_name(&lsps, |section| lsp(section, router_id, &config))?;
+    for section in lsps.iter().filter(|section| section.has("secondary-for")) {
+        let primary = primary_of(section, &lsps, &config)?;
+        config.primaries.insert(section.name.clone(), primary);
+    }
     for (index, section) in links.iter().enumerate() {
         let link_type = config.links[index].config.link_type;
         if matches!(link_type, LinkType::Vc4 | LinkType::Vc3) {
@@ -170,6 +197,19 @@ pub(super) fn read(root: &Section<'_>, router_id: Ipv4Addr) -> Result<GmplsConfi
     )?;
     pair_parallel_links(&mut config.links);
     Ok(config)
+}
+
+fn primary_of(section: &Section<'_>, all: &[Section<'_>], config: &GmplsConfig) -> Result<String> {
+    let found = lookup(section, "secondary-for", &config.lsps)?;
+    let (index, name, primary) = section.required("secondary-for", found, "an LSP's name")?;
+    let is_outgoing = |lsp: &LspConfig| matches!(lsp, LspConfig::Outgoing(_));
+    if all[index].has("secondary-for") {
+        Err(section.error("secondary-for", format!("{name} is a secondary LSP itself")))
+    } else if is_outgoing(primary) != is_outgoing(&config.lsps[&section.name]) {
+        Err(section.error("secondary-for", format!("{name} runs the other way")))
+    } else {
+        Ok(name.clone())
+    }
 }
 
 /// FNV-1a, folded. Two nodes that use one name agree on it, so it can never change.
@@ -223,6 +263,10 @@ fn link(section: &Section<'_>, router_id: Ipv4Addr) -> Result<TeLink> {
         section.number("id", 1..=u32::MAX.into())?.unwrap_or(id_from_name(&section.name).into());
     let mut config = LinkConfig::new(link_type, other_node(section, "neighbor", router_id)?, id);
     config.remote_id = section.number("remote-id", 1..=u32::MAX.into())?;
+    config.address = section.address("address")?;
+    config.remote_address = section.read("remote-address", |text| {
+        text.parse().map_err(|_| "must be an IPv4 or IPv6 address".to_owned())
+    })?;
     config.protocol = section.choice("protocol", PROTOCOLS)?;
     config.protection = section.choice("protection", PROTECTIONS)?.unwrap_or(config.protection);
     match link_type {
@@ -259,7 +303,10 @@ fn hop(text: &str) -> std::result::Result<Hop, String> {
 }
 
 fn lsp(section: &Section<'_>, router_id: Ipv4Addr, config: &GmplsConfig) -> Result<LspConfig> {
-    let id = section.number("id", 1..=65_535)?.unwrap_or(id_from_name(&section.name));
+    // Routers number their tunnels from zero.
+    let least_id = i64::from(!section.has("from"));
+    let id = section.number("id", least_id..=65_535)?.unwrap_or(id_from_name(&section.name));
+    let primary = section.text("secondary-for")?;
     if section.has("from") {
         let ingress = other_node(section, "from", router_id)?;
         section.finish("an LSP that another node signals")?;
@@ -279,29 +326,61 @@ fn lsp(section: &Section<'_>, router_id: Ipv4Addr, config: &GmplsConfig) -> Resu
     }
     let protocol = section.choice("protocol", PROTOCOLS)?.unwrap_or(Protocol::RsvpTe);
     let mut intent = Intent::new(id, protocol, egress, signal);
-    intent.route = section.list("route", hop)?;
-    if intent.route.len() > MAX_ROUTE_STEPS {
+    intent.link = lookup(section, "te-link", &config.links)?.map(|(_, name, _)| name.clone());
+    intent.route = route(section, &intent, config)?;
+    if signal.is_plain() {
+        if protocol != Protocol::RsvpTe {
+            return Err(section.error("protocol", "an mpls-te tunnel is signalled by rsvp-te"));
+        }
+        // Plain MPLS has no way to say that an LSP is a secondary, so it is simply kept ready.
+        intent.is_bidirectional = false;
+        section.flag("unidirectional")?;
+        section.finish("an mpls-te tunnel")?;
+    } else {
+        intent.primary = primary;
+        read_generalized(section, &mut intent)?;
+    }
+    check_first_link(section, &intent, config)?;
+    Ok(LspConfig::Outgoing(Box::new(intent)))
+}
+
+/// The route that the config gives, taken on to the egress.
+fn route(section: &Section<'_>, intent: &Intent, config: &GmplsConfig) -> Result<Vec<Hop>> {
+    let mut route = section.list("route", hop)?;
+    if route.len() > MAX_ROUTE_STEPS {
         return Err(section.error("route", format!("has at most {MAX_ROUTE_STEPS} steps")));
     }
-    if !intent
-        .route
-        .iter()
-        .any(|hop| matches!(hop, Hop::Node { address, .. } if *address == egress))
-    {
-        intent.route.push(Hop::strict(egress));
+    let egress = intent.egress;
+    if route.iter().any(|hop| matches!(hop, Hop::Node { address, .. } if *address == egress)) {
+        return Ok(route);
     }
+    let is_usable = |(name, link): &(&String, &TeLink)| {
+        link.config.link_type == LinkType::Packet
+            && intent.link.as_ref().is_none_or(|it| it == *name)
+    };
+    let links: Vec<&LinkConfig> =
+        config.links.iter().filter(is_usable).map(|(_, it)| &it.config).collect();
+    let is_adjacent = route.is_empty() && links.iter().any(|link| link.neighbor == egress);
+    // Routers find their own way to a loose hop, so one link needs no route.
+    let is_loose = intent.signal.is_plain() && !is_adjacent;
+    if let ([only], true) = (&links[..], is_loose && route.is_empty()) {
+        route.push(Hop::strict(only.far_end()));
+    }
+    route.push(Hop::Node { address: egress, prefix_len: 32, is_loose });
+    Ok(route)
+}
+
+/// The keys that need GMPLS.
+fn read_generalized(section: &Section<'_>, intent: &mut Intent) -> Result<()> {
     let labels = section.list("label-set", |text| whole_number(text, 0..=u32::MAX.into()))?;
     if labels.len() > MAX_LABEL_SET {
         return Err(section.error("label-set", format!("has at most {MAX_LABEL_SET} labels")));
     }
     intent.label_set = LabelSet::of(labels);
-    intent.link = lookup(section, "te-link", &config.links)?.map(|(_, name, _)| name.clone());
     intent.protection = section.choice("protection", PROTECTIONS)?.unwrap_or(0);
-    (intent.is_bidirectional, intent.is_admin_down) =
-        (!section.flag("unidirectional")?, section.flag("shutdown")?);
-    section.finish(format_args!("a {signal} LSP"))?;
-    check_first_link(section, &intent, config)?;
-    Ok(LspConfig::Outgoing(Box::new(intent)))
+    intent.is_bidirectional = !section.flag("unidirectional")?;
+    intent.is_admin_down = section.flag("shutdown")?;
+    section.finish(format_args!("a {} LSP", intent.signal))
 }
 
 fn check_first_link(section: &Section<'_>, intent: &Intent, config: &GmplsConfig) -> Result<()> {
@@ -313,7 +392,7 @@ fn check_first_link(section: &Section<'_>, intent: &Intent, config: &GmplsConfig
         format!("no te-link with this protocol leads to {next}; add one, or list the nodes on the way in `route`"),
     );
     for (name, TeLink { config: link, .. }) in &config.links {
-        if link.neighbor == *next
+        if [link.neighbor, link.far_end()].contains(next)
             && link.speaks(intent.protocol)
             && intent.link.as_ref().is_none_or(|chosen| chosen == name)
         {

@@ -10,7 +10,16 @@ use plesio_nic::tcp_md5::MAX_KEY_LEN;
 
 use super::section::{Result, Section, host_address};
 
-const KEYS: &[&str] = &["port", "keepalive", "hello-hold", "graceful-restart", "restart-time"];
+const KEYS: &[&str] = &[
+    "port",
+    "keepalive",
+    "hello-hold",
+    "graceful-restart",
+    "restart-time",
+    "explicit-null",
+    "pin-transport-addresses",
+];
+const NEIGHBOR_KEYS: &[&str] = &["password", "password-file", "transport-address"];
 const RESTART_TIME: Duration = Duration::from_secs(120);
 
 /// Never shown, not even by `Debug`.
@@ -26,8 +35,9 @@ impl fmt::Debug for Key {
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct LdpConfig {
     pub port: u16,
-    /// Without peers, links or addresses.
+    /// Without links or addresses, and with only the peers that have a `[neighbor]`.
     pub settings: Settings,
+    /// By transport address.
     pub keys: BTreeMap<Ipv4Addr, Key>,
 }
 
@@ -44,6 +54,8 @@ pub(super) fn read(root: &Section<'_>) -> Result<LdpConfig> {
         config.port = section.number("port", 1..=65_535)?.unwrap_or(ldp::PORT);
         settings.keepalive = seconds("keepalive")?.unwrap_or(settings.keepalive);
         settings.hello_hold = seconds("hello-hold")?.unwrap_or(settings.hello_hold);
+        settings.uses_explicit_null = section.flag("explicit-null")?;
+        settings.pins_transport_addresses = section.flag("pin-transport-addresses")?;
         if section.flag("graceful-restart")? {
             settings.graceful_restart = Some(
                 section
@@ -53,10 +65,17 @@ pub(super) fn read(root: &Section<'_>) -> Result<LdpConfig> {
         }
         section.finish("LDP without graceful-restart = true")?;
     }
-    for section in root.named("neighbor", &["password", "password-file"], MAX_NEIGHBORS)? {
+    for section in root.named("neighbor", NEIGHBOR_KEYS, MAX_NEIGHBORS)? {
         let address =
             host_address(&section.name).map_err(|problem| root.error("neighbor", problem))?;
-        config.keys.insert(address, key(&section)?);
+        let peer = config.settings.peers.entry(address).or_default();
+        peer.transport_address = section.address("transport-address")?;
+        peer.is_authenticated = peer.transport_address.is_none()
+            || section.has("password")
+            || section.has("password-file");
+        if peer.is_authenticated {
+            config.keys.insert(peer.transport_address.unwrap_or(address), key(&section)?);
+        }
     }
     Ok(config)
 }

@@ -25,7 +25,7 @@ use indexmap::IndexMap;
 pub(crate) use ldp::LdpConfig;
 pub(crate) use line::{LineConfig, LineDriver};
 use plesio_dataplane::Thresholds;
-pub(crate) use pseudowire::{LABEL_LEN, Labelling, PathConfig, PseudowireConfig};
+pub(crate) use pseudowire::{LABEL_LEN, Labelling, PathConfig, PseudowireConfig, Withdraw};
 pub(crate) use section::suggest;
 use section::{Section, Source};
 pub(crate) use uplink::{DpdkConfig, UplinkConfig, UplinkDriver};

@@ -4,7 +4,9 @@ use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use plesio_control::ldp::{AttachmentId, PwId};
-use plesio_dataplane::{Forwarding, Label, MAX_LABELS, NextHop, PseudowireSetup, Route, UplinkId};
+use plesio_dataplane::{
+    Forwarding, Label, MAX_LABELS, NextHop, Payload, PseudowireSetup, Route, Service, UplinkId,
+};
 
 use super::section::{Result, Section, whole_number};
 use super::service::{self, Circuit};
@@ -19,6 +21,8 @@ pub(super) const KEYS: &[&str] = &[
     "saii",
     "taii",
     "group",
+    "withdraw",
+    "announce-cid-bases",
     "labels",
     "uplink",
     "tunnel",
@@ -42,6 +46,7 @@ pub(super) const KEYS: &[&str] = &[
     "idle-abcd",
     "on-remote-fault",
     "on-remote-rdi",
+    "on-line-fault",
     "suppress-payload",
     "correct-delay",
     "enter-loss",
@@ -59,7 +64,18 @@ pub(crate) enum Labelling {
     Ldp {
         id: PwId,
         group: u32,
+        announces_cid_bases: bool,
     },
+}
+
+/// When a signalled pseudowire's label is withdrawn for a fault.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Withdraw {
+    Never,
+    /// While the line is faulty, if the peer takes no PW status.
+    OnLineFault,
+    /// After a lasting defect of the line, the path or the far end.
+    OnFailure,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -78,6 +94,7 @@ pub(crate) struct PseudowireConfig {
     pub circuit: Circuit,
     pub peer: Ipv4Addr,
     pub labelling: Labelling,
+    pub withdraw: Withdraw,
     /// The working path, and perhaps the protection path.
     pub paths: Vec<PathConfig>,
     pub traffic_class: u8,
@@ -243,8 +260,9 @@ fn protection(
 fn labelling(
     section: &Section<'_>,
     labels: Option<&Section<'_>>,
-    is_paired: bool,
+    service: &Service,
 ) -> Result<Labelling> {
+    let is_paired = service.is_paired();
     let ways: Vec<&str> =
         ["labels", "id", "saii"].into_iter().filter(|key| section.has(key)).collect();
     if let [first, second, ..] = ways[..] {
@@ -293,7 +311,19 @@ fn labelling(
             "must be even at both ends: the signalling pseudowire takes the next odd one",
         ));
     }
-    Ok(Labelling::Ldp { id, group: section.number("group", 0..=u32::MAX.into())?.unwrap_or(0) })
+    let group = section.number("group", 0..=u32::MAX.into())?.unwrap_or(0);
+    let announces_cid_bases = !matches!(service.payload(), Payload::Aal2 { .. })
+        || section.flag_or("announce-cid-bases", true)?;
+    Ok(Labelling::Ldp { id, group, announces_cid_bases })
+}
+
+fn withdraw(section: &Section<'_>) -> Result<Withdraw> {
+    let choices = [
+        ("never", Withdraw::Never),
+        ("on-line-fault", Withdraw::OnLineFault),
+        ("on-failure", Withdraw::OnFailure),
+    ];
+    Ok(section.choice("withdraw", &choices)?.unwrap_or(Withdraw::Never))
 }
 
 pub(super) fn read(section: &Section<'_>, config: &Config) -> Result<PseudowireConfig> {
@@ -312,7 +342,8 @@ pub(super) fn read(section: &Section<'_>, config: &Config) -> Result<PseudowireC
     let circuit = service::read(section, config, room.unwrap_or(0))?;
     let pseudowire = PseudowireConfig {
         peer: section.required("peer", section.address("peer")?, "the far PE's router-id")?,
-        labelling: labelling(section, labels.as_ref(), circuit.service.is_paired())?,
+        labelling: labelling(section, labels.as_ref(), &circuit.service)?,
+        withdraw: if labels.is_some() { Withdraw::Never } else { withdraw(section)? },
         paths,
         traffic_class: section.number("traffic-class", 0..=7)?.unwrap_or(5),
         ttl: section.number("ttl", 1..=255)?.unwrap_or(255),

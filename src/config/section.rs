@@ -203,7 +203,11 @@ impl<'a> Section<'a> {
     }
 
     pub(super) fn flag(&self, key: &'static str) -> Result<bool> {
-        Ok(self.choice(key, &[("true", true), ("false", false)])?.unwrap_or(false))
+        self.flag_or(key, false)
+    }
+
+    pub(super) fn flag_or(&self, key: &'static str, default: bool) -> Result<bool> {
+        Ok(self.choice(key, &[("true", true), ("false", false)])?.unwrap_or(default))
     }
 
     pub(super) fn number<T: TryFrom<i64>>(

@@ -13,6 +13,7 @@ use super::{Config, lookup, units};
 const FRAME: Duration = Duration::from_micros(125);
 const DEFAULT_RTP: Rtp =
     Rtp { payload_type: 96, ssrc: 0, frequency: 19_440_000, differential: false };
+const RTP_KEYS: &[&str] = &["payload-type", "ssrc", "frequency", "differential"];
 const DEFAULT_CID_BASE: u8 = 8;
 const DEFAULT_AAL2_FRAMES: usize = 16;
 /// Sizes up to this get the nearest legal value in their refusal.
@@ -187,10 +188,7 @@ fn rtp(section: &Section<'_>) -> Result<Option<Rtp>> {
             differential: rtp.flag("differential")?,
         })
     };
-    section
-        .child("rtp", &["payload-type", "ssrc", "frequency", "differential"])?
-        .map(read)
-        .transpose()
+    section.child("rtp", RTP_KEYS)?.map(read).transpose()
 }
 
 fn treatment(section: &Section<'_>, service: &Service, format: LineFormat) -> Result<Treatment> {
@@ -198,14 +196,18 @@ fn treatment(section: &Section<'_>, service: &Service, format: LineFormat) -> Re
     treatment.jitter_buffer = section
         .duration("jitter-buffer", service.jitter_buffers())?
         .unwrap_or(treatment.jitter_buffer);
-    let choices = [("true", true), ("false", false)];
-    treatment.corrects_delay = section.choice("correct-delay", &choices)?.unwrap_or(true);
+    treatment.corrects_delay = section.flag_or("correct-delay", true)?;
     treatment.enter_loss =
         section.number("enter-loss", 1..=10_000)?.unwrap_or(treatment.enter_loss);
     treatment.leave_loss =
         section.number("leave-loss", 1..=10_000)?.unwrap_or(treatment.leave_loss);
     if !matches!(service.payload(), Payload::Aal2 { .. }) {
         treatment.suppress_payload = section.flag("suppress-payload")?;
+    }
+    treatment.checks_payload_type = section.is_table("rtp")
+        && section.child("rtp", RTP_KEYS)?.is_some_and(|rtp| rtp.has("payload-type"));
+    if matches!(service.payload(), Payload::Aal1Unstructured { .. }) {
+        treatment.idle_code = section.number("idle-code", 0..=255)?.unwrap_or(treatment.idle_code);
     }
     let Some(bundle) = service.bundles().first().copied() else {
         // The defaults, spelt out, do no harm.
@@ -241,5 +243,8 @@ fn treatment(section: &Section<'_>, service: &Service, format: LineFormat) -> Re
     });
     treatment.on_remote_rdi =
         on_rdi.unwrap_or(if is_whole_tdmoip { RdiAction::Rai } else { treatment.on_remote_rdi });
+    let answers = [("rai", true), ("none", false)];
+    treatment.answers_line_fault =
+        section.choice("on-line-fault", &answers)?.unwrap_or(!is_whole_tdmoip);
     Ok(treatment)
 }

@@ -5,6 +5,8 @@ use std::net::Ipv4Addr;
 use plesio_dataplane::Mac;
 use plesio_nic::uplink::socket::UDP_PORT;
 
+use plesio_nic::uplink::socket::EXPEDITED_FORWARDING;
+
 use super::section::{Result, Section, host_address, whole_number};
 
 pub(super) const KEYS: &[&str] = &[
@@ -18,6 +20,7 @@ pub(super) const KEYS: &[&str] = &[
     "ring-size",
     "zero-copy",
     "port",
+    "dscp",
     "device",
     "queues",
     "address",
@@ -44,6 +47,7 @@ pub(crate) enum UplinkDriver {
     AfPacket,
     Udp {
         port: u16,
+        dscp: u8,
     },
 }
 
@@ -87,9 +91,7 @@ pub(super) fn read(section: &Section<'_>) -> Result<UplinkConfig> {
         ("af-xdp", af_xdp),
         ("dpdk", dpdk),
         ("af-packet", |_| Ok(UplinkDriver::AfPacket)),
-        ("udp", |section| {
-            Ok(UplinkDriver::Udp { port: section.number("port", 1..=65_535)?.unwrap_or(UDP_PORT) })
-        }),
+        ("udp", udp),
     ];
     let mut uplink = UplinkConfig {
         driver: section.choice("driver", &drivers)?.unwrap_or(af_xdp)(section)?,
@@ -107,6 +109,26 @@ pub(super) fn read(section: &Section<'_>) -> Result<UplinkConfig> {
     }
     section.finish(format_args!("the {} driver", uplink.driver_name()))?;
     Ok(uplink)
+}
+
+/// A number, or a name of RFC 2474, RFC 2597 or RFC 3246.
+fn dscp(text: &str) -> std::result::Result<u8, String> {
+    match text.to_lowercase().as_bytes() {
+        b"ef" => Ok(EXPEDITED_FORWARDING),
+        [b'c', b's', class @ b'0'..=b'7'] => Ok(8 * (class - b'0')),
+        [b'a', b'f', class @ b'1'..=b'4', drop @ b'1'..=b'3'] => {
+            Ok(8 * (class - b'0') + 2 * (drop - b'0'))
+        }
+        _ => whole_number(text, 0..=63)
+            .map_err(|_| "must be from 0 to 63, or a name such as ef, cs5 or af41".to_owned()),
+    }
+}
+
+fn udp(section: &Section<'_>) -> Result<UplinkDriver> {
+    Ok(UplinkDriver::Udp {
+        port: section.number("port", 1..=65_535)?.unwrap_or(UDP_PORT),
+        dscp: section.read("dscp", dscp)?.unwrap_or(EXPEDITED_FORWARDING),
+    })
 }
 
 fn ring_size(section: &Section<'_>) -> Result<Option<u16>> {

@@ -2,6 +2,7 @@
 
 use plesio_dataplane::{Label, LineId, Monitor, PseudowireId};
 
+use super::withdrawal::Withdrawal;
 use crate::control_socket::LineTest;
 use crate::report::Reach;
 
@@ -12,6 +13,8 @@ pub(super) struct LineEntry {
     pub has_failed: bool,
     /// What the worker was last told.
     pub is_cut: bool,
+    /// At the last look it had no signal, AIS or no frame.
+    pub is_faulty: bool,
     pub test: Option<LineTest>,
     pub has_test_head: bool,
     /// A digest of what the log last said of it.
@@ -25,5 +28,6 @@ pub(super) struct PseudowireEntry {
     pub allocated: [Option<Label>; 2],
     pub reach: Reach,
     pub monitor: Monitor,
+    pub withdrawal: Withdrawal,
     pub logged: Option<u64>,
 }

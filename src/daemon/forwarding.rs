@@ -3,7 +3,7 @@
 use plesio_dataplane::{Forwarding, Label, MAX_LABELS, Route};
 
 use super::Daemon;
-use super::routing::Hop;
+use super::routing::{Destination, Hop};
 use crate::config::{LABEL_LEN, Labelling, PathConfig, PseudowireConfig};
 use crate::report::Reach;
 
@@ -29,6 +29,7 @@ impl Daemon {
         if self.agent.poll_tunnels_changed()
             && self.config.uplinks.values().any(|uplink| uplink.has_link_discovery)
         {
+            self.routing.choose_again(&self.agent);
             return self.update_all();
         }
         for token in self.agent.poll_changed() {
@@ -52,13 +53,18 @@ impl Daemon {
             // The next hop is resolved even without a label, so that it is ready when one comes.
             let tunnel = path.lsp.as_ref().map(|lsp| self.tunnel(lsp)).transpose();
             let hop = tunnel.clone().and_then(|tunnel| {
-                self.routing.hop(tunnel.map_or(config.peer, |(node, _)| node), path.uplink)
+                let destination = Destination {
+                    peer: tunnel.map_or(config.peer, |(node, _)| node),
+                    uplink: path.uplink,
+                    needs_label: tunnel.is_none() && path.tunnel.is_empty(),
+                };
+                self.routing.hop(destination, &self.agent)
             });
             let Some(out_label) = reach.out_label else { continue };
             let found = hop.and_then(|hop| {
                 let learnt = match tunnel? {
                     Some((_, label)) => vec![label],
-                    None => self.learn_tunnel(config, path, &hop)?,
+                    None => self.learn_tunnel(config, path, &hop),
                 };
                 let route = config.route(path, (hop.uplink, hop.next_hop), &learnt, out_label);
                 let warning = self.judge_size(config, &route)?.or(hop.warning);
@@ -115,21 +121,11 @@ impl Daemon {
     }
 
     /// The tunnel labels of a path for which the config gives none.
-    fn learn_tunnel(
-        &self,
-        config: &PseudowireConfig,
-        path: &PathConfig,
-        hop: &Hop,
-    ) -> Result<Vec<Label>, String> {
-        if !path.tunnel.is_empty() {
-            return Ok(Vec::new());
-        }
-        let Some(router) = hop.router else { return Ok(hop.labels.clone()) };
-        match self.agent.tunnel_label(router, config.peer) {
-            None if router != config.peer => {
-                Err(format!("the next hop, {router}, has given no label for {}/32", config.peer))
-            }
-            label => Ok(label.into_iter().collect()),
+    fn learn_tunnel(&self, config: &PseudowireConfig, path: &PathConfig, hop: &Hop) -> Vec<Label> {
+        match hop.router {
+            _ if !path.tunnel.is_empty() => Vec::new(),
+            Some(router) => self.agent.tunnel_label(router, config.peer).into_iter().collect(),
+            None => hop.labels.clone(),
         }
     }
 

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashSet};
 use std::net::Ipv4Addr;
 
 use anyhow::Result;
-use plesio_control::gmpls::{LspKey, LspState, LspStatus, Output, Protocol, Signaller};
+use plesio_control::gmpls::{LspKey, LspState, LspStatus, Output, Protocol, Role, Signaller};
 use plesio_dataplane::Label;
 use plesio_nic::clock;
 use serde_json::{Value, json};
@@ -12,11 +12,11 @@ use tokio::sync::mpsc;
 
 use super::Daemon;
 use super::fabric::Fabric;
-use super::rsvp_socket::RsvpSocket;
+use super::rsvp_socket::{Datagram, RsvpSocket};
 use crate::config::{Config, GmplsConfig, LspConfig, Purpose};
 
 pub(super) enum GmplsEvent {
-    Rsvp(Ipv4Addr, Vec<u8>),
+    Rsvp(Datagram),
     Fabric { key: LspKey, change: u64, is_done: bool },
 }
 
@@ -27,6 +27,8 @@ pub(super) struct Gmpls {
     /// The neighbours that the signaller has a CR-LDP channel with.
     cr_ldp_neighbors: HashSet<Ipv4Addr>,
     rsvp: Option<RsvpSocket>,
+    /// The only destination that is ours, on a host that neighbours run on too.
+    sole_address: Option<Ipv4Addr>,
     fabric: Fabric,
     events: mpsc::Sender<GmplsEvent>,
 }
@@ -38,6 +40,7 @@ impl Gmpls {
             sessions: HashSet::new(),
             cr_ldp_neighbors: HashSet::new(),
             rsvp: None,
+            sole_address: None,
             fabric: Fabric::start(events.clone()),
             events,
         }
@@ -59,7 +62,11 @@ impl Gmpls {
 
     pub(super) fn handle(&mut self, event: GmplsEvent) {
         match event {
-            GmplsEvent::Rsvp(from, bytes) => self.signaller.handle_rsvp(from, &bytes, clock::now()),
+            GmplsEvent::Rsvp(Datagram { source, destination, bytes, .. }) => {
+                if self.sole_address.is_none_or(|address| address == destination) {
+                    self.signaller.handle_rsvp_to(source, destination, &bytes, clock::now());
+                }
+            }
             GmplsEvent::Fabric { key, change, is_done } => {
                 self.signaller.handle_fabric(key, change, is_done, clock::now())
             }
@@ -78,7 +85,10 @@ impl Daemon {
     /// Moves the signaller from `old` to the config in force.
     pub(super) fn configure_gmpls(&mut self, old: &GmplsConfig) {
         let (new, signaller, now) = (&self.config.gmpls, &mut self.gmpls.signaller, clock::now());
-        (signaller.refresh, signaller.has_fabric) = (new.refresh, new.fabric.is_some());
+        signaller.refresh = new.refresh;
+        signaller.restart_time = new.restart_time;
+        signaller.reduces_refreshes = new.reduces_refreshes;
+        signaller.has_fabric = new.fabric.is_some();
         let is_outgoing =
             |name: &String| matches!(new.lsps.get(name), Some(LspConfig::Outgoing(_)));
         old.lsps
@@ -86,6 +96,7 @@ impl Daemon {
             .filter(|name| !is_outgoing(name))
             .for_each(|name| signaller.remove_lsp(name, now));
         self.update_te_links();
+        self.tell_rsvp_of_host();
         for (name, lsp) in &self.config.gmpls.lsps {
             if let LspConfig::Outgoing(intent) = lsp {
                 self.gmpls.signaller.set_lsp(name, (**intent).clone(), now);
@@ -93,6 +104,21 @@ impl Daemon {
         }
         self.update_bound_lines();
         self.watch.are_lsps_stale = true;
+    }
+
+    pub(super) fn tell_rsvp_of_host(&mut self) {
+        if self.gmpls.rsvp.is_none() {
+            return;
+        }
+        let addresses = self.routing.host_addresses();
+        let mut neighbors = self.config.gmpls.neighbors(Protocol::RsvpTe);
+        let is_shared = neighbors.any(|it| it.is_loopback() || addresses.contains(&it));
+        self.gmpls.sole_address = is_shared.then_some(self.config.router_id);
+        if is_shared {
+            self.gmpls.signaller.set_host(Vec::new(), |_| None);
+        } else {
+            self.gmpls.signaller.set_host(addresses, |address| self.routing.adjacency(address));
+        }
     }
 
     /// A link that is an LSP exists only while that LSP is up.
@@ -138,7 +164,15 @@ impl Daemon {
         self.usable_lsp(line.lsp.as_ref()?, Purpose::Tributary(line.setup.format.line_type())).err()
     }
 
+    /// The LSP with this name or, while it is down, a secondary that has taken its place.
     fn usable_lsp(&self, name: &str, purpose: Purpose) -> Result<LspStatus, String> {
+        self.lsp_if_up(name, purpose).or_else(|fault| {
+            let mut secondaries = self.config.gmpls.primaries.iter().filter(|(_, it)| *it == name);
+            secondaries.find_map(|(it, _)| self.lsp_if_up(it, purpose).ok()).ok_or(fault)
+        })
+    }
+
+    fn lsp_if_up(&self, name: &str, purpose: Purpose) -> Result<LspStatus, String> {
         let signaller = &self.gmpls.signaller;
         let status = match &self.config.gmpls.lsps[name] {
             LspConfig::Outgoing(_) => signaller.own_lsp(name),
@@ -146,7 +180,7 @@ impl Daemon {
         };
         match status {
             Some(status) if status.state == LspState::Up => purpose
-                .check(&status.carried, status.bidirectional)
+                .check(&status.carried, status.bidirectional, status.role == Role::Ingress)
                 .map(|()| status)
                 .map_err(|problem| format!("LSP {name} {problem}")),
             _ => Err(format!(
@@ -163,7 +197,8 @@ impl Daemon {
     pub(super) fn tunnel(&self, name: &str) -> Result<(Ipv4Addr, Label), String> {
         let connection = self.usable_lsp(name, Purpose::Tunnel)?.connection;
         let end = connection.to.or(connection.from);
-        end.and_then(|end| Some((end.neighbor, Label::new(*end.tx?.values.first()?)?)))
+        let far_end = |link: &str| Some(self.config.gmpls.links.get(link)?.config.far_end());
+        end.and_then(|end| Some((far_end(&end.link)?, Label::new(*end.tx?.values.first()?)?)))
             .ok_or_else(|| format!("LSP {name} has no MPLS label"))
     }
 
@@ -176,12 +211,20 @@ impl Daemon {
             (self.lsps_have_changed, self.watch.are_lsps_stale) = (true, true);
         }
         let (Gmpls { signaller, rsvp, fabric, .. }, mut has_output) = (&mut self.gmpls, false);
+        let send = |datagram: Datagram| rsvp.as_ref().map_or((), |rsvp| rsvp.send(datagram));
         while let Some(output) = signaller.poll_output() {
             has_output = true;
             match (output, &self.config.gmpls.fabric) {
                 (Output::Rsvp { to, bytes }, _) => {
-                    rsvp.as_ref().map_or((), |rsvp| rsvp.send(to, bytes))
+                    let source = self.config.router_id;
+                    send(Datagram { source, destination: to, alerted_hop: None, bytes })
                 }
+                (Output::RsvpDatagram(it), _) => send(Datagram {
+                    source: it.source,
+                    destination: it.destination,
+                    alerted_hop: it.alerted_hop,
+                    bytes: it.bytes,
+                }),
                 (Output::CrLdp { to, message }, _) => self.agent.send(to, &message),
                 (Output::Connect { key, change, connection }, Some(program)) => {
                     let is_queued = fabric.submit(program, &connection, Some((key, change)));
@@ -223,7 +266,7 @@ impl Daemon {
         let mut entries = Vec::new();
         for mut status in self.gmpls.signaller.lsps() {
             let connection = &mut status.connection;
-            if connection.egress == self.config.router_id
+            if status.role == Role::Egress
                 && let Some(name) = awaited.remove(&(connection.ingress, connection.id))
             {
                 connection.name.clone_from(name);

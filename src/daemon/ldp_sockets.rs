@@ -21,7 +21,7 @@ use super::clients::{Complaints, RETRY};
 
 const ALL_ROUTERS: Ipv4Addr = Ipv4Addr::new(224, 0, 0, 2);
 /// The precedence of routing protocols.
-const NETWORK_CONTROL: u32 = 0xC0;
+pub(super) const NETWORK_CONTROL: u8 = 0xC0;
 /// A peer that leaves more than this unread loses its session.
 const MAX_QUEUED_BYTES: usize = 64 << 20;
 /// How long the last bytes of a closed session may take to leave.
@@ -72,7 +72,7 @@ pub(super) fn control_socket(
 ) -> io::Result<Socket> {
     let socket = Socket::new(Domain::IPV4, kind, protocol)?;
     socket.set_nonblocking(true)?;
-    socket.set_tos_v4(NETWORK_CONTROL)?;
+    socket.set_tos_v4(NETWORK_CONTROL.into())?;
     // Routers that use GTSM drop anything else.
     socket.set_ttl_v4(255)?;
     Ok(socket)

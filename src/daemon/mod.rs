@@ -20,6 +20,7 @@ mod signalling;
 mod tests;
 mod uplinks;
 mod watch;
+mod withdrawal;
 mod worker;
 
 use std::path::{Path, PathBuf};
@@ -310,10 +311,11 @@ impl Daemon {
     /// Follows the kernel's interfaces, routes and neighbours.
     async fn follow_host(&mut self) -> Result<()> {
         self.uplinks.follow(&self.config, &self.workers).await?;
-        if self.routing.refresh(self.uplinks.exits(&self.config)) {
+        if self.routing.refresh(self.uplinks.exits(&self.config), &self.agent) {
             self.update_all();
         }
         self.tell_ldp_of_obstacles();
+        self.tell_rsvp_of_host();
         Ok(())
     }
 

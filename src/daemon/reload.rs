@@ -10,6 +10,7 @@ use serde::Serialize;
 
 use super::Daemon;
 use super::circuits::{LineEntry, PseudowireEntry};
+use super::withdrawal::Withdrawal;
 use crate::config::{Config, ConfigError, Labelling};
 use crate::drivers::{self, DeadLine};
 use crate::report::{Reach, Topic};
@@ -106,7 +107,7 @@ impl Daemon {
         self.workers.settle().await?;
         let hold = self.workers.hold();
         let old = std::mem::replace(&mut self.config, new);
-        self.routing.refresh(self.uplinks.exits(&self.config));
+        self.routing.refresh(self.uplinks.exits(&self.config), &self.agent);
         self.add_lines(&plan.lines.added);
         self.configure_gmpls(&old.gmpls);
         self.configure_ldp();
@@ -121,16 +122,11 @@ impl Daemon {
             let LineEntry { id, worker, .. } = self.lines[name];
             self.workers.tell(worker, move |worker, _| worker.engine.set_clock_source(id, source));
         }
-        let wanted: HashSet<_> = self
-            .config
-            .pseudowires
-            .values()
-            .flat_map(|new| new.paths.iter().map(|path| (new.peer, path.uplink)))
-            .collect();
-        self.routing.keep(|key| wanted.contains(key));
+        self.routing.begin_sweep();
         self.tell_ldp_of_obstacles();
         self.update_all();
-        drop((old, wanted));
+        self.routing.end_sweep();
+        drop(old);
         drop(hold);
         // A worker that frees a job meanwhile would wait for the allocator.
         self.workers.settle().await?;
@@ -221,6 +217,7 @@ impl Daemon {
                     worker,
                     has_failed,
                     is_cut: false,
+                    is_faulty: false,
                     test: None,
                     has_test_head: false,
                     logged: None,
@@ -238,7 +235,7 @@ impl Daemon {
         let cost = estimate::pseudowire_load(config, &self.config) as f32;
         self.workers.tell(worker, move |worker, _| worker.add_pseudowire(id, setup, cost));
         let mut allocated = [None; 2];
-        if let Labelling::Ldp { id: pw_id, group } = &config.labelling {
+        if let Labelling::Ldp { id: pw_id, group, announces_cid_bases } = &config.labelling {
             let service = &config.circuit.service;
             let mut allocate = || {
                 self.gmpls
@@ -251,7 +248,9 @@ impl Daemon {
             allocated = [Some(label), service.is_paired().then(allocate)];
             let mut signalled =
                 ldp::PseudowireConfig::new(pw_id.clone(), service.clone(), label, id.0);
-            (signalled.signalling_label, signalled.group) = (allocated[1], *group);
+            signalled.signalling_label = allocated[1];
+            signalled.group = *group;
+            signalled.announces_cid_bases = *announces_cid_bases;
             self.agent.add_pseudowire(config.peer, &signalled, clock::now());
         }
         self.pseudowires.insert(
@@ -262,6 +261,7 @@ impl Daemon {
                 allocated,
                 reach: Reach::default(),
                 monitor: Monitor::default(),
+                withdrawal: Withdrawal::default(),
                 logged: None,
             },
         );

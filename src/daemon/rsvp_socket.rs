@@ -1,27 +1,55 @@
-//! RSVP's raw IP socket.
+//! RSVP's raw IP sockets.
 
-use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4};
+use std::io;
+use std::net::{Ipv4Addr, SocketAddrV4};
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use plesio_control::gmpls::rsvp;
-use socket2::Type;
+use plesio_nic::raw_ip;
+use socket2::{SockRef, Socket, Type};
 use tokio::net::UdpSocket;
 use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
 
 use super::gmpls::GmplsEvent;
+use super::ldp_sockets::{NETWORK_CONTROL, control_socket};
 
 const BUFFER_BYTES: usize = 8 << 20;
 const MAX_QUEUED: usize = 1 << 18;
 /// RSVP has no flow control, so no more than this is sent in a millisecond.
-const BURST: usize = 16;
+const BURST: usize = 32;
+/// A socket of this protocol sends whole datagrams, and receives none.
+const IPPROTO_RAW: i32 = 255;
+
+/// A message, with the addresses of its IP header.
+pub(super) struct Datagram {
+    pub source: Ipv4Addr,
+    pub destination: Ipv4Addr,
+    /// With Router Alert, the neighbour toward which it leaves.
+    pub alerted_hop: Option<Ipv4Addr>,
+    pub bytes: Vec<u8>,
+}
 
 pub(super) struct RsvpSocket {
-    output: mpsc::Sender<(Ipv4Addr, Vec<u8>)>,
+    output: mpsc::Sender<Datagram>,
     reader: JoinHandle<()>,
     writer: JoinHandle<()>,
+}
+
+fn open_sockets(router_id: Ipv4Addr, may_lack_address: bool) -> io::Result<(UdpSocket, Socket)> {
+    // It is bound to no address, for routers send to any of ours.
+    let socket = control_socket(Type::RAW, Some(i32::from(rsvp::PROTOCOL).into()))?;
+    raw_ip::catch_router_alerts(&socket)?;
+    if rustix::net::sockopt::set_socket_recv_buffer_size_force(&socket, BUFFER_BYTES).is_err() {
+        socket.set_recv_buffer_size(BUFFER_BYTES)?;
+    }
+    let alerting = control_socket(Type::RAW, Some(IPPROTO_RAW.into()))?;
+    alerting.set_freebind_v4(may_lack_address)?;
+    alerting.bind(&SocketAddrV4::new(router_id, 0).into())?;
+    // Tokio has no raw socket, and the calls are the same.
+    Ok((UdpSocket::from_std(socket.into())?, alerting))
 }
 
 impl RsvpSocket {
@@ -30,35 +58,21 @@ impl RsvpSocket {
         may_lack_address: bool,
         events: mpsc::Sender<GmplsEvent>,
     ) -> Result<RsvpSocket> {
-        let open = || {
-            let socket = super::ldp_sockets::control_socket(
-                Type::RAW,
-                Some(i32::from(rsvp::PROTOCOL).into()),
-            )?;
-            socket.set_freebind_v4(may_lack_address)?;
-            socket.bind(&SocketAddrV4::new(router_id, 0).into())?;
-            if rustix::net::sockopt::set_socket_recv_buffer_size_force(&socket, BUFFER_BYTES)
-                .is_err()
-            {
-                socket.set_recv_buffer_size(BUFFER_BYTES)?;
-            }
-            // Tokio has no raw socket, and the calls are the same.
-            UdpSocket::from_std(socket.into())
-        };
-        let socket = Arc::new(open().with_context(|| {
+        let (socket, alerting) = open_sockets(router_id, may_lack_address).with_context(|| {
             format!("RSVP-TE needs CAP_NET_RAW, and the router-id {router_id} on an interface; a te-link with protocol = \"cr-ldp\" does without RSVP")
-        })?);
+        })?;
+        let socket = Arc::new(socket);
         let (output, queue) = mpsc::channel(MAX_QUEUED);
         Ok(RsvpSocket {
             output,
             reader: tokio::spawn(read(socket.clone(), events)),
-            writer: tokio::spawn(write(socket, queue)),
+            writer: tokio::spawn(write(socket, alerting, queue)),
         })
     }
 
     /// What can't go is as good as lost, and a refresh follows.
-    pub(super) fn send(&self, to: Ipv4Addr, bytes: Vec<u8>) {
-        let _ = self.output.try_send((to, bytes));
+    pub(super) fn send(&self, datagram: Datagram) {
+        let _ = self.output.try_send(datagram);
     }
 
     /// Gives the teardowns time to leave.
@@ -69,27 +83,46 @@ impl RsvpSocket {
     }
 }
 
+fn parse(packet: &[u8]) -> Option<Datagram> {
+    let address = |at: usize| packet.get(at..)?.first_chunk::<4>().map(|it| Ipv4Addr::from(*it));
+    let header_len = 4 * usize::from(packet.first()? & 0xF);
+    Some(Datagram {
+        source: address(12)?,
+        destination: address(16)?,
+        alerted_hop: None,
+        bytes: packet.get(header_len..)?.to_vec(),
+    })
+}
+
 async fn read(socket: Arc<UdpSocket>, events: mpsc::Sender<GmplsEvent>) {
     let mut buffer = vec![0; 1 << 16];
     loop {
-        let Ok((len, SocketAddr::V4(source))) = socket.recv_from(&mut buffer).await else {
-            continue;
-        };
-        let Some(message) = buffer.get(4 * usize::from(buffer[0] & 0xF)..len) else { continue };
-        if events.send(GmplsEvent::Rsvp(*source.ip(), message.to_vec())).await.is_err() {
+        let Ok(len) = socket.recv(&mut buffer).await else { continue };
+        let Some(datagram) = parse(&buffer[..len]) else { continue };
+        if events.send(GmplsEvent::Rsvp(datagram)).await.is_err() {
             return;
         }
     }
 }
 
-async fn write(socket: Arc<UdpSocket>, mut queue: mpsc::Receiver<(Ipv4Addr, Vec<u8>)>) {
+fn send(socket: &Socket, alerting: &Socket, datagram: &Datagram) -> io::Result<usize> {
+    let Datagram { source, destination, alerted_hop, bytes } = datagram;
+    let Some(hop) = alerted_hop else {
+        return raw_ip::send_from(socket, *source, *destination, bytes);
+    };
+    let whole =
+        raw_ip::with_router_alert([*source, *destination], rsvp::PROTOCOL, NETWORK_CONTROL, bytes);
+    // The kernel routes by this address, and not by the header's.
+    alerting.send_to(&whole, &SocketAddrV4::new(*hop, 0).into())
+}
+
+async fn write(socket: Arc<UdpSocket>, alerting: Socket, mut queue: mpsc::Receiver<Datagram>) {
     let mut burst = Vec::new();
     while queue.recv_many(&mut burst, BURST).await > 0 {
         let is_full = burst.len() == BURST;
-        for (to, bytes) in burst.drain(..) {
+        for datagram in burst.drain(..) {
             // A neighbour that does not answer ARP must not hold up the others.
-            let _ =
-                socket2::SockRef::from(&*socket).send_to(&bytes, &SocketAddrV4::new(to, 0).into());
+            let _ = send(&SockRef::from(&*socket), &alerting, &datagram);
         }
         if is_full {
             tokio::time::sleep(Duration::from_millis(1)).await;

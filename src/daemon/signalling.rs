@@ -51,11 +51,6 @@ impl Daemon {
             (self.config.ldp.settings.clone(), self.routing.addresses());
         targeted_peers(&self.config)
             .for_each(|peer| settings.peers.entry(peer).or_default().is_targeted = true);
-        self.config
-            .ldp
-            .keys
-            .keys()
-            .for_each(|peer| settings.peers.entry(*peer).or_default().is_authenticated = true);
         let discovering = self.routing.exits().iter().filter(|exit| exit.config.has_link_discovery);
         let with_address =
             |index: u32| addresses.iter().find(|(interface, _)| *interface == index).copied();
@@ -114,6 +109,7 @@ impl Daemon {
                     }
                     gmpls.signaller.handle_session(peer, is_up, now);
                 }
+                Action::Note { peer, text } => tracing::info!(%peer, "LDP {text}"),
                 Action::CrLdp { peer, message } => {
                     gmpls.signaller.handle_cr_ldp(peer, &message, now)
                 }

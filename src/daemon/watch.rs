@@ -13,7 +13,7 @@ use tokio::sync::mpsc;
 
 use super::Daemon;
 use super::worker::READS_PER_JOB;
-use crate::config::LineDriver;
+use crate::config::{LineDriver, Withdraw};
 use crate::control_socket::Row;
 use crate::report::line_reason;
 use crate::report::render::cell;
@@ -277,13 +277,20 @@ impl Daemon {
         let config = self.config.pseudowires.get(name)?;
         let (state, reason) = entry.reach.state(config, &status, self.workers.stray_label());
         let logged = digest((state, &reason));
-        (std::mem::replace(&mut entry.logged, logged) != logged || alarms != old_alarms)
-            .then(|| self.watch.pseudowires.note(name, state, alarms, reason.as_deref()))
+        if std::mem::replace(&mut entry.logged, logged) != logged || alarms != old_alarms {
+            self.watch.pseudowires.note(name, state, alarms, reason.as_deref());
+        }
+        if config.withdraw != Withdraw::Never || entry.withdrawal.is_withheld {
+            let name = name.to_owned();
+            self.judge_withdrawal(&name, &status);
+        }
+        Some(())
     }
 
     fn judge_line(&mut self, id: LineId, health: Option<LineHealth>) -> Option<()> {
         let (name, entry) = self.lines.by_id_mut(id.0)?;
         let LineHealth { alarm, clock, lacks_crc4, reason } = health?;
+        entry.is_faulty = matches!(alarm, Some(Alarm::Los | Alarm::Ais | Alarm::Lof));
         let format = self.config.lines.get(name)?.setup.format;
         let reason = line_reason(format, alarm, lacks_crc4, reason.as_deref());
         let logged = digest((alarm.map(|alarm| alarm as u8), clock as u8, reason));

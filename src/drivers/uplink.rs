@@ -141,9 +141,12 @@ impl Opener {
     /// Returns a port for each worker. It can take seconds.
     pub(crate) fn open(&self, uplink: &UplinkConfig) -> Result<(Vec<Port>, Attachment)> {
         let (ports, attachment) = match &uplink.driver {
-            UplinkDriver::Udp { port } => {
+            UplinkDriver::Udp { port, dscp } => {
                 let local = SocketAddrV4::new(self.router_id, *port);
-                (socket::open_udp(local, uplink.mtu, self.workers)?, Attachment::default())
+                (
+                    socket::open_udp_marked(local, *dscp, uplink.mtu, self.workers)?,
+                    Attachment::default(),
+                )
             }
             UplinkDriver::Dpdk(config) => self.open_dpdk(uplink, config)?,
             _ => self.open_interface(uplink)?,

@@ -6,16 +6,16 @@ use serde_json::Value;
 
 use crate::support::*;
 
-const LDPD: &str = "/usr/lib/frr/ldpd";
+pub(crate) const LDPD: &str = "/usr/lib/frr/ldpd";
 
-struct Frr {
+pub(crate) struct Frr {
     daemons: Vec<Process>,
     folder: Folder,
 }
 
 impl Frr {
     /// `ldp` goes under `mpls ldp`, and `family` under its IPv4 address family.
-    fn start(namespace: &Namespace, id: &str, ldp: &str, family: &str) -> Frr {
+    pub(crate) fn start(namespace: &Namespace, id: &str, ldp: &str, family: &str) -> Frr {
         let mut frr = Frr { daemons: Vec::new(), folder: Folder::new() };
         let folder = frr.folder.0.path().display().to_string();
         frr.folder.write("zebra.conf", "");
@@ -39,7 +39,7 @@ impl Frr {
         frr
     }
 
-    fn wait<T>(&self, command: &str, look: impl Fn(&Value) -> Option<T>) -> T {
+    pub(crate) fn wait<T>(&self, command: &str, look: impl Fn(&Value) -> Option<T>) -> T {
         wait_until(command, || {
             let output = run("vtysh", "-d ldpd --vty_socket")
                 .arg(self.folder.0.path())

@@ -19,6 +19,8 @@ mod routes;
 mod shortages;
 mod soak;
 mod support;
+mod switching;
 mod timing;
 mod troubleshooting;
+mod tunnels;
 mod uplinks;

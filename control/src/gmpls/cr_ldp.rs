@@ -2,9 +2,11 @@
 
 use std::net::Ipv4Addr;
 
+use super::interface_id::InterfaceId;
 use super::labels::{GENERALIZED, WAVEBAND};
 use super::message::{Body, Envelope, Failure, Reply, Request, bytes_to_words, words_to_bytes};
 use super::problem::Problem;
+use super::route::Subobject;
 use super::signal::encoding;
 use super::{Hop, LabelSet, Labels, LspKey, Signal, Traffic};
 use crate::cursor::Cursor;
@@ -32,11 +34,12 @@ const SUGGESTED_LABEL: u16 = 0x0904;
 const LOOSE: u32 = 1 << 31;
 const UPSTREAM: u16 = 1 << 14;
 
-fn route(hops: &[Hop]) -> Vec<u8> {
+fn route(steps: &[Subobject]) -> Vec<u8> {
     let tlv = |kind: u16, value: Vec<u8>| {
         [&kind.to_be_bytes()[..], &(value.len() as u16).to_be_bytes(), &value].concat()
     };
-    let hop = |hop: &Hop| match hop {
+    let hop = |step: &Subobject| match &step.hop {
+        _ if !step.bytes.is_empty() => step.bytes.clone(),
         Hop::Node { address, prefix_len, is_loose } => tlv(
             IPV4_HOP,
             words_to_bytes([
@@ -54,10 +57,10 @@ fn route(hops: &[Hop]) -> Vec<u8> {
         ),
         Hop::Unknown => Vec::new(),
     };
-    hops.iter().flat_map(hop).collect()
+    steps.iter().flat_map(hop).collect()
 }
 
-fn read_route(mut rest: Cursor<'_>) -> Vec<Hop> {
+fn read_route(mut rest: Cursor<'_>) -> Vec<Subobject> {
     let hop = |kind: u16, mut value: Cursor<'_>| match kind {
         IPV4_HOP => value.u32().zip(value.address()).map(|(word, address)| Hop::Node {
             address,
@@ -71,9 +74,11 @@ fn read_route(mut rest: Cursor<'_>) -> Vec<Hop> {
         _ => None,
     };
     let next = || {
-        rest.u16().zip(rest.u16()).map(|(kind, len)| {
-            rest.take(len.into()).and_then(|value| hop(kind, Cursor(value))).unwrap_or(Hop::Unknown)
-        })
+        let start = rest.0;
+        let (kind, len) = rest.u16().zip(rest.u16())?;
+        let Some(value) = rest.take(len.into()) else { return Some(Hop::Unknown.into()) };
+        let hop = hop(kind, Cursor(value)).unwrap_or(Hop::Unknown);
+        Some(Subobject { hop, interface: None, bytes: start[..4 + value.len()].to_vec() })
     };
     std::iter::from_fn(next).collect()
 }
@@ -81,14 +86,16 @@ fn read_route(mut rest: Cursor<'_>) -> Vec<Hop> {
 pub(super) fn express(node: Ipv4Addr, key: LspKey, envelope: &Envelope, body: &Body) -> Message {
     let words = |labels: &Labels| words_to_bytes(labels.values.iter().copied());
     let flags = |kind: u16, flags: u32| (flags != 0).then(|| (kind, words_to_bytes([flags])));
-    let interface = envelope.interface.map(|_| (INTERFACE_ID, envelope.emit_hop(node, 0)));
+    let interface =
+        (!envelope.interface.0.is_empty()).then(|| (INTERFACE_ID, envelope.emit_hop(node, 0)));
     let (mut tlvs, mut status) =
         (vec![(LSP_ID, words_to_bytes([key.id.into(), key.ingress.into()]))], None);
     let kind = match body {
         Body::Path(request) => {
             // The route must reach the egress, which nothing else names.
-            let end = Some(Hop::Node { address: request.egress, prefix_len: 32, is_loose: true })
-                .filter(|_| !request.route.iter().any(|hop| hop.covers(request.egress)));
+            let end =
+                Some(Hop::Node { address: request.egress, prefix_len: 32, is_loose: true }.into())
+                    .filter(|_| !request.route.iter().any(|step| step.hop.covers(request.egress)));
             tlvs.push((
                 EXPLICIT_ROUTE,
                 route(&request.route.iter().cloned().chain(end).collect::<Vec<_>>()),
@@ -185,17 +192,21 @@ pub(super) fn interpret(
     let key = named.or_else(|| {
         requested(message.request_id.or(message.status.map(|status| status.about.0))?)
     })?;
+    let is_sonet = word(LABEL_REQUEST, 0).is_some_and(|word| (word >> 24) as u8 == encoding::SDH);
+    let parameters =
+        find(SONET_PARAMETERS).map(|value| Envelope::read_traffic(is_sonet, Cursor(value)));
+    let (traffic, components) = match parameters {
+        Some(read) => read.unzip(),
+        None => {
+            (Some(Traffic::Rate(word(TRAFFIC_PARAMETERS, 1).map_or(0.0, f32::from_bits))), None)
+        }
+    };
     let request = || {
         let (request_word, route) = (
             word(LABEL_REQUEST, 0).ok_or(Problem::UNSUPPORTED)?,
             find(EXPLICIT_ROUTE).map(|value| read_route(Cursor(value))).unwrap_or_default(),
         );
-        let encoding = (request_word >> 24) as u8;
-        let traffic = match find(SONET_PARAMETERS) {
-            Some(value) => Envelope::read_traffic(encoding == encoding::SDH, Cursor(value))
-                .ok_or(Problem::BAD_TSPEC)?,
-            None => Traffic::Rate(word(TRAFFIC_PARAMETERS, 1).map_or(0.0, f32::from_bits)),
-        };
+        let traffic = traffic.ok_or(Problem::BAD_TSPEC)?;
         // These two TLVs don't say what kind of label they hold; but a wavelength is one word.
         let is_band = |value: &[u8]| value.len() == 12 && matches!(traffic, Traffic::Rate(_));
         let labels = |kind: u16| {
@@ -210,9 +221,7 @@ pub(super) fn interpret(
             egress: route
                 .iter()
                 .rev()
-                .find_map(
-                    |hop| if let Hop::Node { address, .. } = hop { Some(*address) } else { None },
-                )
+                .find_map(Subobject::address)
                 .unwrap_or(Ipv4Addr::UNSPECIFIED),
             signal: Signal::from_request_word(
                 request_word,
@@ -226,8 +235,8 @@ pub(super) fn interpret(
             label_set: LabelSet::read(all(LABEL_SET)),
             protection: word(PROTECTION, 0).unwrap_or(0),
             admin: word(ADMIN_STATUS, 0).unwrap_or(0),
-            interface: find(INTERFACE_ID).and_then(|value| Envelope::read_hop(Cursor(value))?.1),
-            foreign: Vec::new(),
+            recovery: None,
+            passed: Vec::new(),
         })
     };
     let body = match (message.kind, word(ADMIN_STATUS, 0)) {
@@ -240,8 +249,10 @@ pub(super) fn interpret(
                 generalized.xor(message.label.map(|label| Labels::new(vec![label.value()])))?;
             Ok(Body::Resv(Reply {
                 labels,
-                traffic: None,
                 recorded: None,
+                is_shared: false,
+                passed: Vec::new(),
+                siblings: Vec::new(),
                 admin: admin.unwrap_or(0),
             }))
         }
@@ -259,6 +270,7 @@ pub(super) fn interpret(
                 problem,
                 node,
                 is_removed: true,
+                spec: None,
                 acceptable: LabelSet::read(all(ACCEPTABLE_LABEL_SET)),
             };
             Ok(if status.about.1 == Kind::LabelMapping as u16 {
@@ -271,5 +283,13 @@ pub(super) fn interpret(
         (Kind::LabelWithdraw, _) => Ok(Body::ResvTear),
         _ => return None,
     };
-    Some((key, Envelope { handle: message.id, ..Envelope::default() }, body))
+    let tlvs = find(INTERFACE_ID).and_then(|value| value.get(8..)).unwrap_or_default();
+    let envelope = Envelope {
+        handle: message.id,
+        interface: InterfaceId(tlvs.to_vec()),
+        traffic: traffic.filter(|_| message.kind == Kind::LabelRequest),
+        components: components.unwrap_or(0),
+        ..Envelope::default()
+    };
+    Some((key, envelope, body))
 }

@@ -1,11 +1,13 @@
 //! Generalized labels, and sets of them (RFC 3471, section 3).
 
+use plesio_dataplane::Label;
 use serde::Serialize;
 
 /// RSVP's C-Types for the three kinds of label.
 pub(super) const PLAIN: u8 = 1;
 pub(super) const GENERALIZED: u8 = 2;
 pub(super) const WAVEBAND: u8 = 3;
+const MOST_LABELS_TRIED: usize = 4096;
 
 /// One value for each component of a signal; or a waveband's id, start and end.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
@@ -19,6 +21,10 @@ pub struct Labels {
 impl Labels {
     pub fn new(values: Vec<u32>) -> Labels {
         Labels { kind: GENERALIZED, values }
+    }
+
+    pub(super) fn implicit_null() -> Labels {
+        Labels { kind: PLAIN, values: vec![Label::IMPLICIT_NULL.value()] }
     }
 
     /// The labels that it takes up. A band is cut off where no link has so many.
@@ -59,6 +65,16 @@ impl LabelSet {
         let mut inclusive = self.parts.iter().filter(|(action, _)| action % 2 == 0).peekable();
         (inclusive.peek().is_none() || inclusive.any(has))
             && !self.parts.iter().filter(|(action, _)| action % 2 == 1).any(has)
+    }
+
+    /// Those that it names and allows, as far as it is worth looking.
+    pub(super) fn listed(&self) -> impl Iterator<Item = u32> {
+        let named = self.parts.iter().flat_map(|(action, labels)| match (action, &labels[..]) {
+            (0, _) => labels.clone(),
+            (2, &[first, _]) => (first..=u32::MAX).take(MOST_LABELS_TRIED).collect(),
+            _ => Vec::new(),
+        });
+        named.take(MOST_LABELS_TRIED).filter(|label| self.allows(*label))
     }
 
     pub(super) fn excluding(mut self, labels: Vec<u32>) -> LabelSet {

@@ -4,8 +4,10 @@ use std::net::Ipv4Addr;
 
 use serde::Serialize;
 
+use super::interface_id::InterfaceId;
 use super::problem::Problem;
-use super::rsvp::Object;
+use super::route::Subobject;
+use super::rsvp::{Object, SESSION_ATTRIBUTE};
 use super::signal::Traffic;
 use super::{LabelSet, Labels, Signal};
 use crate::cursor::Cursor;
@@ -13,8 +15,11 @@ use crate::cursor::Cursor;
 pub(super) const REFLECT: u32 = 1 << 31;
 pub(super) const ADMIN_DOWN: u32 = 2;
 pub(super) const DELETING: u32 = 1;
-/// The TLV that names an unnumbered interface (RFC 3471, section 9.1.1).
-const IF_INDEX: u16 = 3;
+/// In the protection word (RFC 3471, section 7.1).
+pub(super) const SECONDARY: u32 = 1 << 31;
+/// In the session attribute's flags (RFC 3209, section 4.7.1).
+const LABEL_RECORDING: u8 = 0x02;
+const SE_STYLE_DESIRED: u8 = 0x04;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
 #[serde(rename_all = "kebab-case")]
@@ -36,31 +41,10 @@ impl LspKey {
     pub(super) fn cr_ldp(ingress: Ipv4Addr, id: u16) -> LspKey {
         LspKey { ingress, id, protocol: Protocol::CrLdp, rest: (Ipv4Addr::UNSPECIFIED, 0, 0) }
     }
-}
 
-/// A step of an explicit or a recorded route.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Hop {
-    Node {
-        address: Ipv4Addr,
-        prefix_len: u8,
-        is_loose: bool,
-    },
-    /// For the link to the node before it in the list.
-    Label {
-        labels: Labels,
-        is_upstream: bool,
-    },
-    Unknown,
-}
-
-impl Hop {
-    pub fn strict(address: Ipv4Addr) -> Hop {
-        Hop::Node { address, prefix_len: 32, is_loose: false }
-    }
-
-    pub(super) fn covers(&self, node: Ipv4Addr) -> bool {
-        matches!(self, Hop::Node { address, prefix_len, .. } if (u32::from(*address) ^ u32::from(node)).leading_zeros() >= u32::from(*prefix_len))
+    /// The lowest key of the LSPs that differ from this one only in the sender's LSP id.
+    pub(super) fn session(self) -> LspKey {
+        LspKey { rest: (self.rest.0, self.rest.1, 0), ..self }
     }
 }
 
@@ -69,25 +53,56 @@ pub(super) struct Request {
     pub name: String,
     pub egress: Ipv4Addr,
     pub signal: Signal,
-    pub route: Vec<Hop>,
-    pub recorded: Option<Vec<Hop>>,
+    pub route: Vec<Subobject>,
+    pub recorded: Option<Vec<Subobject>>,
     pub upstream: Option<Labels>,
     pub suggested: Option<Labels>,
+    /// The labels that a neighbour gave before it restarted.
+    pub recovery: Option<Labels>,
     pub label_set: LabelSet,
     pub protection: u32,
     pub admin: u32,
-    /// The sender's id for the data link.
-    pub interface: Option<u32>,
-    /// Objects that we don't know, and must pass on.
-    pub foreign: Vec<Object>,
+    /// Objects that go on as they came.
+    pub passed: Vec<Object>,
+}
+
+impl Request {
+    pub(super) fn passed(&self, class: u8) -> Option<&Object> {
+        self.passed.iter().find(|object| object.class == class)
+    }
+
+    /// The ingress's, or without them those that we would set.
+    pub(super) fn attribute_flags(&self) -> u8 {
+        match self.passed(SESSION_ATTRIBUTE).map(Object::after_affinities) {
+            Some([_, _, flags, ..]) => *flags,
+            _ => LABEL_RECORDING,
+        }
+    }
+
+    pub(super) fn records_labels(&self) -> bool {
+        self.attribute_flags() & LABEL_RECORDING != 0
+    }
+
+    pub(super) fn desires_sharing(&self) -> bool {
+        self.attribute_flags() & SE_STYLE_DESIRED != 0
+    }
+
+    pub(super) fn is_secondary(&self) -> bool {
+        self.protection & SECONDARY != 0
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]
 pub(super) struct Reply {
     pub labels: Labels,
-    pub traffic: Option<Traffic>,
-    pub recorded: Option<Vec<Hop>>,
+    pub recorded: Option<Vec<Subobject>>,
     pub admin: u32,
+    /// The style is Shared Explicit, and not Fixed Filter.
+    pub is_shared: bool,
+    /// Objects that go on as they came.
+    pub passed: Vec<Object>,
+    /// In a shared reservation that we send, the session's other LSPs.
+    pub siblings: Vec<(LspKey, Reply)>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -96,6 +111,8 @@ pub(super) struct Failure {
     pub node: Ipv4Addr,
     pub is_removed: bool,
     pub acceptable: LabelSet,
+    /// Another node's ERROR_SPEC, which goes on as it came.
+    pub spec: Option<Object>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -111,17 +128,25 @@ pub(super) enum Body {
 }
 
 /// What a message says beside its body.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub(super) struct Envelope {
     /// How often the sender refreshes, in milliseconds. In CR-LDP it never does.
     pub refresh_ms: Option<u32>,
+    /// The neighbour's address in its RSVP_HOP.
+    pub hop: Option<Ipv4Addr>,
     /// What a reply must quote: the logical interface handle, or the request's message id.
     pub handle: u32,
-    /// The request's data link, with the node whose id for it this is.
-    pub interface: Option<(Ipv4Addr, u32)>,
+    /// The request's data link.
+    pub interface: InterfaceId,
     pub traffic: Option<Traffic>,
     /// G.709's NMC on this link.
     pub components: u16,
+    /// The ingress's SENDER_TSPEC, which says more than `traffic`.
+    pub tspec: Option<Object>,
+    /// It is of RFC 3209, with none of GMPLS.
+    pub is_plain: bool,
+    /// The style is Shared Explicit.
+    pub is_shared: bool,
 }
 
 pub(super) fn words_to_bytes(words: impl IntoIterator<Item = u32>) -> Vec<u8> {
@@ -136,22 +161,12 @@ pub(super) fn bytes_to_words(bytes: &[u8]) -> Vec<u32> {
 impl Envelope {
     /// A hop's address and handle, and any interface id.
     pub(super) fn emit_hop(&self, node: Ipv4Addr, handle: u32) -> Vec<u8> {
-        let interface = self
-            .interface
-            .into_iter()
-            .flat_map(|(owner, id)| [u32::from(IF_INDEX) << 16 | 12, owner.into(), id]);
-        words_to_bytes([node.into(), handle].into_iter().chain(interface))
+        [&words_to_bytes([node.into(), handle])[..], &self.interface.0].concat()
     }
 
-    /// Returns the handle and the interface id.
-    pub(super) fn read_hop(mut value: Cursor<'_>) -> Option<(u32, Option<u32>)> {
-        let ((_, handle), mut interface) = (value.u32().zip(value.u32())?, None);
-        while let Some((kind, len)) = value.u16().zip(value.u16()) {
-            let tlv =
-                bytes_to_words(value.take(usize::from(len).checked_sub(4)?.next_multiple_of(4))?);
-            interface = interface.or(tlv.get(1).copied().filter(|_| kind == IF_INDEX));
-        }
-        Some((handle, interface))
+    /// RFC 4328, section 3.2.2: NMC counts only where an ODU is multiplexed.
+    pub(super) fn has_components_of(&self, received: &Envelope) -> bool {
+        self.components == 0 || self.components == received.components
     }
 
     /// SONET/SDH or G.709 traffic parameters.
@@ -173,14 +188,21 @@ impl Envelope {
         })
     }
 
-    pub(super) fn read_traffic(is_sonet: bool, mut value: Cursor<'_>) -> Option<Traffic> {
-        let (signal_type, rcc, ncc, nvc, multiplier) =
-            (value.u8()?, value.u8()?, value.u16()?, value.u16()?, value.u16()?);
-        Some(if is_sonet {
-            Traffic::Sonet { signal_type, rcc, ncc, nvc, multiplier, transparency: value.u32()? }
-        } else {
-            Traffic::Otn { signal_type, nvc, multiplier }
-        })
+    /// With G.709's NMC.
+    pub(super) fn read_traffic(is_sonet: bool, mut value: Cursor<'_>) -> Option<(Traffic, u16)> {
+        let signal_type = value.u8()?;
+        let rcc = value.u8()?;
+        let components = value.u16()?;
+        let nvc = value.u16()?;
+        let multiplier = value.u16()?;
+        if !is_sonet {
+            return Some((Traffic::Otn { signal_type, nvc, multiplier }, components));
+        }
+        let transparency = value.u32()?;
+        Some((
+            Traffic::Sonet { signal_type, rcc, ncc: components, nvc, multiplier, transparency },
+            0,
+        ))
     }
 }
 

@@ -2,19 +2,22 @@
 //! SONET/SDH (RFC 4606), G.709 (RFC 4328), packet, wavelength and port links.
 
 mod cr_ldp;
+mod interface_id;
 mod labels;
 mod message;
 mod problem;
+mod route;
 pub mod rsvp;
 mod signal;
 mod signaller;
 mod space;
 
 pub use labels::{LabelSet, Labels};
-pub use message::{Hop, LspKey, Protocol};
+pub use message::{LspKey, Protocol};
+pub use route::Hop;
 pub use signal::{Signal, Traffic};
 pub use signaller::{
-    CrossConnect, Intent, LinkConfig, LinkStatus, LspState, LspStatus, MAX_LSPS, Output, Role,
-    Signaller, Termination,
+    Adjacency, CrossConnect, Intent, LinkConfig, LinkStatus, LspState, LspStatus, MAX_LSPS, Output,
+    Role, Signaller, Termination,
 };
 pub use space::{LinkType, Space};

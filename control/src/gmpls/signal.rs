@@ -7,6 +7,7 @@ pub(super) mod encoding {
     /// Not a code point: a plain label request of RFC 3209.
     pub(in crate::gmpls) const PLAIN_MPLS: u8 = 0;
     pub(in crate::gmpls) const PACKET: u8 = 1;
+    pub(in crate::gmpls) const ETHERNET: u8 = 2;
     pub(in crate::gmpls) const PDH: u8 = 3;
     pub(in crate::gmpls) const SDH: u8 = 5;
     pub(in crate::gmpls) const LAMBDA: u8 = 8;
@@ -16,6 +17,7 @@ pub(super) mod encoding {
 }
 
 pub(super) const PSC: u8 = 1;
+pub(super) const L2SC: u8 = 51;
 pub(super) const TDM: u8 = 100;
 pub(super) const LSC: u8 = 150;
 pub(super) const FSC: u8 = 200;
@@ -25,6 +27,11 @@ pub(super) const STM_0: u8 = 7;
 pub(super) const VC_3_VIA_AU_3: u8 = 20;
 pub(super) const OCH_2G5: u8 = 6;
 const MPLS_ETHERTYPE: u16 = 0x8847;
+/// Routers ask for this payload whatever a tunnel carries, and some accept no other.
+const IPV4_ETHERTYPE: u16 = 0x0800;
+/// The AUGs of each STM-N, by signal type from STM-0.
+pub(super) const STM_SIZES: [u16; 6] = [0, 1, 4, 16, 64, 256];
+const STM_0_BYTES_PER_SECOND: f32 = 6.48e6;
 
 /// SDH's name and SONET's, by signal type from 1.
 const SONET_NAMES: [[&str; 2]; 12] = [
@@ -44,8 +51,9 @@ const SONET_NAMES: [[&str; 2]; 12] = [
 const OTN_NAMES: [(&str, u8); 6] =
     [("ODU1", 1), ("ODU2", 2), ("ODU3", 3), ("OCh-2.5G", 6), ("OCh-10G", 7), ("OCh-40G", 8)];
 /// Signals that take a whole port or wavelength: the encoding, the switching type, and bits a second.
-const RATED: [(&str, u8, u8, f64); 14] = [
+const RATED: [(&str, u8, u8, f64); 16] = [
     ("packet", 1, PSC, 0.0),
+    ("mpls-te", encoding::PLAIN_MPLS, PSC, 0.0),
     ("DS0", 3, TDM, 64e3),
     ("T1", 3, TDM, 1.544e6),
     ("E1", 3, TDM, 2.048e6),
@@ -57,6 +65,7 @@ const RATED: [(&str, u8, u8, f64); 14] = [
     ("lambda", 8, LSC, 0.0),
     ("fiber", 9, FSC, 0.0),
     ("ethernet", 2, LSC, 1e9),
+    ("layer-2", 2, L2SC, 0.0),
     ("wrapper", 7, LSC, 0.0),
     ("fiberchannel", 11, LSC, 1062.5e6),
 ];
@@ -97,6 +106,27 @@ impl Signal {
         matches!(self.encoding, encoding::PLAIN_MPLS | encoding::PACKET)
     }
 
+    /// Whether it is a one-way tunnel of RFC 3209, with none of GMPLS.
+    pub fn is_plain(&self) -> bool {
+        self.encoding == encoding::PLAIN_MPLS
+    }
+
+    /// RFC 4606, appendix 1: signal type 20 needs the AU-3 branch only on the last link.
+    pub(super) fn in_transit(mut self) -> Signal {
+        if let Traffic::Sonet { signal_type: signal_type @ VC_3_VIA_AU_3, .. } = &mut self.traffic {
+            *signal_type = VC_3;
+        }
+        self
+    }
+
+    /// The AUGs of a fully transparent STM-N, which is asked for by its bandwidth (RFC 4606, section 2).
+    pub(super) fn transparent_augs(&self) -> Option<u16> {
+        let (encoding::SDH, Traffic::Rate(bytes)) = (self.encoding, self.traffic) else {
+            return None;
+        };
+        STM_SIZES.into_iter().find(|augs| (bytes / stm_rate(*augs) - 1.0).abs() < 1e-3)
+    }
+
     /// The signal type, if this is one SONET/SDH signal with no concatenation.
     pub fn tributary(&self) -> Option<u8> {
         match self.traffic {
@@ -115,6 +145,16 @@ impl Signal {
     }
 }
 
+/// In bytes a second.
+fn stm_rate(augs: u16) -> f32 {
+    STM_0_BYTES_PER_SECOND * f32::from((3 * augs).max(1))
+}
+
+/// SDH has only these contiguous concatenations. SONET has any number of STS-3s.
+pub(super) fn is_sdh_width(vc_4s: u16) -> bool {
+    STM_SIZES[1..].contains(&vc_4s)
+}
+
 /// Takes `-7v` or `-4c` off the end.
 fn suffix(name: &str, letter: char) -> Option<(&str, u16)> {
     let (rest, count) = name.strip_suffix(letter)?.rsplit_once('-')?;
@@ -129,12 +169,12 @@ fn sonet(name: &str, nvc: u16, multiplier: u16, transparency: u32) -> Option<Tra
     };
     let (signal_type, ncc) = match suffix(name, 'c') {
         _ if transparency != 0 => (place(6..12).filter(|_| nvc == 0)? as u8 + 1, 0),
-        Some(("vc-4", count)) => (VC_4, count),
+        Some(("vc-4", count)) if is_sdh_width(count) => (VC_4, count),
         Some(("sts", count)) if count.is_multiple_of(3) => (VC_4, count / 3),
         _ if name == "vc-3-au-3" => (VC_3_VIA_AU_3, 0),
         _ => (place(0..6)? as u8 + 1, 0),
     };
-    let is_legal = matches!(ncc, 0 | 1) || (matches!(ncc, 4 | 16 | 64 | 256) && nvc == 0);
+    let is_legal = matches!(ncc, 0 | 1) || (ncc <= 256 && nvc == 0);
     is_legal.then_some(Traffic::Sonet {
         signal_type,
         rcc: u8::from(ncc > 0),
@@ -145,62 +185,73 @@ fn sonet(name: &str, nvc: u16, multiplier: u16, transparency: u32) -> Option<Tra
     })
 }
 
+impl Signal {
+    fn new(encoding: u8, switching: u8, traffic: Traffic) -> Signal {
+        Signal { encoding, switching, payload: 0, traffic, band: None }
+    }
+
+    fn fully_transparent(name: &str) -> Option<Signal> {
+        let name = name.replace("oc-", "sts-");
+        let is_named = |names: &[&str; 2]| names.iter().any(|it| it.eq_ignore_ascii_case(&name));
+        let augs = STM_SIZES[SONET_NAMES[6..].iter().position(is_named)?];
+        Some(Signal::new(encoding::SDH, TDM, Traffic::Rate(stm_rate(augs))))
+    }
+
+    fn otn(name: &str, nvc: u16, multiplier: u16) -> Option<Signal> {
+        let &(_, signal_type) = OTN_NAMES.iter().find(|(it, _)| it.eq_ignore_ascii_case(name))?;
+        let traffic = Traffic::Otn { signal_type, nvc, multiplier };
+        if signal_type < OCH_2G5 {
+            return Some(Signal::new(encoding::ODU, TDM, traffic));
+        }
+        (nvc == 0).then(|| Signal::new(encoding::OPTICAL_CHANNEL, LSC, traffic))
+    }
+
+    fn rated(name: &str) -> Option<Signal> {
+        let band = name.strip_prefix("waveband-").and_then(|count| count.parse().ok());
+        let band = band.filter(|count| (1..=1024).contains(count));
+        let name = if band.is_some() { "lambda" } else { name };
+        let &(_, encoding, switching, bits) =
+            RATED.iter().find(|(known, ..)| known.eq_ignore_ascii_case(name))?;
+        let payload = match encoding {
+            encoding::PACKET => MPLS_ETHERTYPE,
+            encoding::PLAIN_MPLS => IPV4_ETHERTYPE,
+            _ => 0,
+        };
+        let traffic = Traffic::Rate((bits / 8.0) as f32);
+        Some(Signal { band, payload, ..Signal::new(encoding, switching, traffic) })
+    }
+
+    fn parse(text: &str) -> Option<Signal> {
+        let text = text.to_lowercase().replace('×', "x");
+        let (multiplier, rest) = match text.split_once('x') {
+            Some((count, rest)) => (count.trim().parse().ok().filter(|count| *count > 0)?, rest),
+            None => (1, &text[..]),
+        };
+        let (name, transparency) = match rest.split_whitespace().collect::<Vec<_>>()[..] {
+            [name] | [name, "spe"] => (name, 0),
+            [name, "rs" | "section", "transparent"] => (name, 1),
+            [name, "ms" | "line", "transparent"] => (name, 2),
+            [name, "transparent"] | [name, "fully", "transparent"] if multiplier == 1 => {
+                return Signal::fully_transparent(name);
+            }
+            _ => return None,
+        };
+        let (name, nvc) = suffix(name, 'v').unwrap_or((name, 0));
+        match sonet(name, nvc, multiplier, transparency) {
+            Some(traffic) => Some(Signal::new(encoding::SDH, TDM, traffic)),
+            None if transparency != 0 => None,
+            None => Signal::otn(name, nvc, multiplier)
+                .or_else(|| Signal::rated(name).filter(|_| multiplier == 1 && nvc == 0)),
+        }
+    }
+}
+
 impl FromStr for Signal {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Signal, String> {
-        let parse =
-            || {
-                let text = text.to_lowercase().replace('×', "x");
-                let (multiplier, rest) = match text.split_once('x') {
-                    Some((count, rest)) => {
-                        (count.trim().parse().ok().filter(|count: &u16| *count > 0)?, rest)
-                    }
-                    None => (1, &text[..]),
-                };
-                let (name, transparency) = match rest.split_whitespace().collect::<Vec<_>>()[..] {
-                    [name] | [name, "spe"] => (name, 0),
-                    [name, "rs" | "section", "transparent"] => (name, 1),
-                    [name, "ms" | "line", "transparent"] => (name, 2),
-                    _ => return None,
-                };
-                let ((name, nvc), signal) =
-                    (suffix(name, 'v').unwrap_or((name, 0)), |encoding, switching, traffic| {
-                        Signal { encoding, switching, payload: 0, traffic, band: None }
-                    });
-                if let Some(traffic) = sonet(name, nvc, multiplier, transparency) {
-                    return Some(signal(encoding::SDH, TDM, traffic));
-                }
-                if let Some(&(_, signal_type)) = OTN_NAMES
-                    .iter()
-                    .find(|(known, _)| known.eq_ignore_ascii_case(name) && transparency == 0)
-                {
-                    let traffic = Traffic::Otn { signal_type, nvc, multiplier };
-                    return if signal_type < OCH_2G5 {
-                        Some(signal(encoding::ODU, TDM, traffic))
-                    } else {
-                        (nvc == 0).then(|| signal(encoding::OPTICAL_CHANNEL, LSC, traffic))
-                    };
-                }
-                let band = name
-                    .strip_prefix("waveband-")
-                    .and_then(|count| count.parse().ok())
-                    .filter(|count| (1..=1024).contains(count));
-                let is_named = |known: &str| {
-                    known.eq_ignore_ascii_case(if band.is_some() { "lambda" } else { name })
-                        && (multiplier, nvc, transparency) == (1, 0, 0)
-                };
-                let &(_, encoding, switching, bits) =
-                    RATED.iter().find(|(known, ..)| is_named(known))?;
-                let payload = if encoding == encoding::PACKET { MPLS_ETHERTYPE } else { 0 };
-                Some(Signal {
-                    band,
-                    payload,
-                    ..signal(encoding, switching, Traffic::Rate((bits / 8.0) as f32))
-                })
-            };
-        parse().ok_or_else(|| {
-            let examples = "VC-12, VT1.5, VC-4-7v, STS-48c, 5 x VC-4-13v, STM-16 MS transparent, ODU2, OCh-10G, E1, lambda, waveband-4, fiber or packet";
+        Signal::parse(text).ok_or_else(|| {
+            let examples = "VC-12, VT1.5, VC-4-7v, STS-48c, 5 x VC-4-13v, STM-16 MS transparent, ODU2, OCh-10G, E1, lambda, waveband-4, fiber, packet or mpls-te";
             format!("{text:?} is not a signal such as {examples}")
         })
     }
@@ -208,10 +259,19 @@ impl FromStr for Signal {
 
 impl fmt::Display for Signal {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if let Some(augs) = self.transparent_augs() {
+            return write!(f, "STM-{augs} fully transparent");
+        }
+        if self.switching == L2SC {
+            return f.write_str("layer-2");
+        }
         let (name, nvc, multiplier, transparency) = match self.traffic {
             Traffic::Sonet { signal_type, rcc, ncc, nvc, multiplier, transparency } => {
                 let name = match SONET_NAMES.get(usize::from(signal_type).wrapping_sub(1)) {
                     _ if signal_type == VC_3_VIA_AU_3 => "VC-3-AU-3".to_owned(),
+                    _ if signal_type == VC_4 && rcc != 0 && ncc > 1 && !is_sdh_width(ncc) => {
+                        format!("STS-{}c", 3 * u32::from(ncc))
+                    }
                     Some([name, _]) if rcc != 0 && ncc > 1 => format!("{name}-{ncc}c"),
                     Some(names) => names[usize::from(rcc != 0)].to_owned(),
                     None => format!("SDH signal type {signal_type}"),
@@ -239,6 +299,7 @@ impl fmt::Display for Signal {
             Traffic::Rate(bytes) => {
                 let of_encoding = RATED
                     .iter()
+                    .filter(|(_, _, switching, _)| *switching != L2SC)
                     .filter(|(_, encoding, ..)| *encoding == self.encoding.max(encoding::PACKET));
                 let nearest = of_encoding
                     .min_by_key(|(.., bits)| (bits - 8.0 * f64::from(bytes)).abs() as u64)

@@ -5,8 +5,8 @@ use std::net::{IpAddr, Ipv4Addr};
 
 use plesio_dataplane::Label;
 
-use super::MAX_BINDINGS;
 use super::wire::{Fec, Kind, Message, PduWriter, Status, StatusCode};
+use super::{MAX_BINDINGS, Settings};
 
 /// So many fit the shortest PDU that a peer can ask for.
 const ADDRESSES_PER_MESSAGE: usize = 50;
@@ -57,7 +57,7 @@ impl Bindings {
         &mut self,
         fec: &Fec,
         message: &Message,
-        router_id: Ipv4Addr,
+        settings: &Settings,
         out: &mut PduWriter,
     ) {
         let is_meant = |label: &Label| message.label.is_none_or(|meant| meant == *label);
@@ -77,8 +77,8 @@ impl Bindings {
             (Kind::LabelWithdraw, ..) if is_all => {
                 self.hosts.retain(|_, (label, _)| !is_meant(label))
             }
-            (Kind::LabelRequest, ..) if is_all || *fec == own_fec(router_id) => {
-                out.push(&Message { request_id: Some(message.id), ..own_mapping(router_id) });
+            (Kind::LabelRequest, ..) if is_all || *fec == own_fec(settings) => {
+                out.push(&Message { request_id: Some(message.id), ..own_mapping(settings) });
                 return;
             }
             // An edge offers no way to anyone else.
@@ -95,13 +95,24 @@ impl Bindings {
     }
 }
 
-fn own_fec(router_id: Ipv4Addr) -> Fec {
-    Fec::Prefix(router_id.into(), 32)
+fn own_fec(settings: &Settings) -> Fec {
+    Fec::Prefix(settings.router_id.into(), 32)
 }
 
-/// The router before us pops the tunnel label.
-pub(super) fn own_mapping(router_id: Ipv4Addr) -> Message {
-    Message::about_fec(Kind::LabelMapping, own_fec(router_id), Some(Label::IMPLICIT_NULL))
+/// With implicit null the router before us pops the tunnel label, and its traffic class with it.
+fn own_label(settings: &Settings) -> Label {
+    if settings.uses_explicit_null { Label::EXPLICIT_NULL } else { Label::IMPLICIT_NULL }
+}
+
+pub(super) fn own_mapping(settings: &Settings) -> Message {
+    Message::about_fec(Kind::LabelMapping, own_fec(settings), Some(own_label(settings)))
+}
+
+pub(super) fn change_own_label(old: &Settings, new: &Settings, out: &mut PduWriter) {
+    if own_label(old) != own_label(new) {
+        out.push(&Message::about_fec(Kind::LabelWithdraw, own_fec(old), Some(own_label(old))));
+        out.push(&own_mapping(new));
+    }
 }
 
 /// Sends those of `addresses` that are not among `known`.

@@ -67,9 +67,14 @@ impl Greeting {
         let refuse =
             |reason: String| Err(Refusal { senders: vec![transport, source, id.lsr], reason });
 
-        let names = [Some(transport), Some(source), link.map(|_| id.lsr)];
-        let known =
-            names.into_iter().flatten().find_map(|name| settings.peers.get_key_value(&name));
+        // A router's id need not be the address of its Hellos, or that of its connection.
+        let known = [transport, source, id.lsr]
+            .into_iter()
+            .filter_map(|name| settings.peers.get_key_value(&name))
+            .min_by_key(|(_, peer)| !peer.is_targeted)
+            .or_else(|| {
+                settings.peers.iter().find(|(_, it)| it.transport_address == Some(transport))
+            });
         let (address, peer) =
             known.map_or((id.lsr, Default::default()), |(address, peer)| (*address, *peer));
         let (path, ours, default) = match link {
@@ -81,7 +86,8 @@ impl Greeting {
             }
             None if hello.is_targeted => {
                 return refuse(format!(
-                    "they come from {source} with the transport address {transport}, and neither is a `peer`"
+                    "they come from {source} with the transport address {transport} and the id {}, and none is a `peer`",
+                    id.lsr
                 ));
             }
             None => return refuse("they lack the targeted bit".to_owned()),
@@ -93,13 +99,12 @@ impl Greeting {
         if id.lsr == settings.router_id || transport == settings.router_id {
             return refuse(format!("they have our own router-id, {}", settings.router_id));
         }
-        // A stranger may claim a peer's LSR id, but can't then complete TCP from its address.
-        if transport != address
-            && (peer.is_authenticated || (source != address && peer.is_targeted))
-        {
-            return refuse(format!(
-                "their transport address is {transport}, and must be {address}"
-            ));
+        // Anyone can claim a peer's id, but only the peer can complete TCP from its address.
+        let is_pinned =
+            peer.is_authenticated || (peer.is_targeted && settings.pins_transport_addresses);
+        let pinned = peer.transport_address.or(is_pinned.then_some(address));
+        if let Some(pinned) = pinned.filter(|pinned| *pinned != transport) {
+            return refuse(format!("their transport address is {transport}, and must be {pinned}"));
         }
         let hold = Duration::from_secs(
             ours.min(if hello.hold_time == 0 { default } else { hello.hold_time }).into(),

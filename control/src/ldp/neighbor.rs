@@ -22,6 +22,7 @@ const OTHER_RETRIES: (Duration, Duration) = (FIRST_RETRY, Duration::from_secs(8)
 const STABLE_AFTER: Duration = Duration::from_secs(10);
 /// How long a refused Hello is remembered: the default hold time.
 const REFUSAL_TIME: Duration = Duration::from_secs(45);
+const BETWEEN_NOTES: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Debug, PartialEq, Serialize)]
 #[non_exhaustive]
@@ -43,6 +44,8 @@ pub struct NeighborStatus {
     pub pseudowires: usize,
     pub mappings: usize,
     pub mappings_dropped: u64,
+    /// Second connections that it has opened beside a working session.
+    pub connections_refused: u64,
 }
 
 pub(super) struct Neighbor {
@@ -63,6 +66,8 @@ pub(super) struct Neighbor {
     obstacle: Option<String>,
     /// Why its Hellos are refused, and until when that is remembered.
     refusal: Option<(String, Time)>,
+    connections_refused: u64,
+    next_note: Time,
     retry_at: Time,
     backoff: Duration,
     stale_until: Option<Time>,
@@ -82,6 +87,8 @@ impl Neighbor {
             problem: None,
             obstacle: None,
             refusal: None,
+            connections_refused: 0,
+            next_note: Time::ZERO,
             retry_at: Time::ZERO,
             backoff: Duration::ZERO,
             stale_until: None,
@@ -103,6 +110,29 @@ impl Neighbor {
             && self.session.is_none()
             && self.stale_until.is_none()
             && !self.pseudowires.is_configured()
+    }
+
+    pub(super) fn connects_from(&self, source: Ipv4Addr) -> bool {
+        self.identity.is_some_and(|(_, transport)| transport == source)
+            && !self.adjacencies.is_empty()
+    }
+
+    /// Sends something on a working session, to learn whether the peer still has it.
+    pub(super) fn probe(&mut self, now: Time) {
+        if let Some((_, session)) =
+            self.session.as_mut().filter(|_| self.operational_since.is_some())
+        {
+            session.send_keepalive(now);
+        }
+    }
+
+    pub(super) fn note_second_connection(&mut self, now: Time, actions: &mut VecDeque<Action>) {
+        self.connections_refused += 1;
+        if now >= self.next_note {
+            self.next_note = now + BETWEEN_NOTES;
+            let text = "refused a second connection, and kept the session".to_owned();
+            actions.push_back(Action::Note { peer: self.address, text });
+        }
     }
 
     pub(super) fn set_obstacle(&mut self, obstacle: impl Fn(Ipv4Addr) -> Option<String>) {
@@ -216,7 +246,7 @@ impl Neighbor {
             &[],
             out,
         );
-        out.push(&bindings::own_mapping(settings.router_id));
+        out.push(&bindings::own_mapping(settings));
         out.end_pdu();
         pseudowires.advertise_all(out);
     }
@@ -236,7 +266,7 @@ impl Neighbor {
                 };
                 out.push(&Message::about_fec(Kind::LabelRelease, fec, message.label));
             }
-            self.bindings.handle_fec(fec, message, settings.router_id, out);
+            self.bindings.handle_fec(fec, message, settings, out);
             self.pseudowires.handle_fec(fec, message, out, now);
         }
     }
@@ -279,6 +309,8 @@ impl Neighbor {
     ) {
         if let Some(since) = self.operational_since.take() {
             actions.push_back(Action::SessionChanged { peer: self.address, is_up: false });
+            let text = format!("session closed: {}", ending.reason);
+            actions.push_back(Action::Note { peer: self.address, text });
             self.pseudowires.mark_stale();
             self.bindings.mark_stale();
             self.keep_stale(self.grace(settings, |restart| restart.reconnect_ms), now);
@@ -397,6 +429,7 @@ impl Neighbor {
             pseudowires,
             mappings,
             mappings_dropped: self.pseudowires.dropped,
+            connections_refused: self.connections_refused,
         }
     }
 }

@@ -61,6 +61,7 @@ pub(super) struct Session {
     /// What the peer said of graceful restart.
     pub peer_restart: Option<Restart>,
     pub writer: PduWriter,
+    pub last_heard: Time,
     own_restart: Option<Restart>,
     local: LdpId,
     peer: LdpId,
@@ -83,6 +84,7 @@ impl Session {
             keepalive,
             peer_restart: None,
             writer: PduWriter::new(local),
+            last_heard: now,
             own_restart: restart,
             local,
             peer,
@@ -144,6 +146,7 @@ impl Session {
                 self.expires = now + Duration::from_secs(self.keepalive.into());
             }
         }
+        self.last_heard = now;
         self.partial = stream.to_vec();
         Ok(())
     }
@@ -209,7 +212,12 @@ impl Session {
         Ok(())
     }
 
-    fn send_keepalive(&mut self, now: Time) {
+    /// Peers send one three times in a hold time.
+    pub(super) fn has_missed_keepalive(&self, now: Time) -> bool {
+        now.since(self.last_heard) > Duration::from_secs(self.keepalive.into()).mul_f64(0.45)
+    }
+
+    pub(super) fn send_keepalive(&mut self, now: Time) {
         self.writer.push(&Message::new(Kind::Keepalive));
         self.writer.end_pdu();
         self.next_keepalive = Some(now + Duration::from_secs(self.keepalive.into()) / 3);

@@ -15,6 +15,8 @@ pub struct Peer {
     pub is_targeted: bool,
     /// Whether TCP-MD5 guards this address. If so, the peer may use no other.
     pub is_authenticated: bool,
+    /// The only address from which it may hold a session, if that is not the one that names it.
+    pub transport_address: Option<Ipv4Addr>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -33,6 +35,10 @@ pub struct Settings {
     pub hello_hold: u16,
     /// How long circuits outlive a session, if the peer agrees.
     pub graceful_restart: Option<Duration>,
+    /// Whether our own prefix has explicit null, and not implicit null.
+    pub uses_explicit_null: bool,
+    /// Whether no Hello can give a targeted peer another transport address than we know of.
+    pub pins_transport_addresses: bool,
 }
 
 impl Settings {
@@ -45,6 +51,8 @@ impl Settings {
             keepalive: 30,
             hello_hold: 45,
             graceful_restart: None,
+            uses_explicit_null: false,
+            pins_transport_addresses: false,
         }
     }
 }

@@ -77,6 +77,11 @@ impl Parameters {
         parameters
     }
 
+    /// Whether ABCD bits go in packets of their own, and not after a trunk's multiframes.
+    pub(crate) fn has_signalling_packets(&self) -> bool {
+        self.options.is_some_and(|options| options.signalling != 0 && options.framing == 0)
+    }
+
     /// The same, for the signalling pseudowire of a pair.
     pub(crate) fn for_signalling(&self) -> Parameters {
         let options = self

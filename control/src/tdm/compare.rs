@@ -119,7 +119,7 @@ impl Effective<'_> {
         match self.pw_type {
             AAL1 | AAL2 if payload_bytes.is_some() => Some("a payload size, which TDMoIP forbids"),
             AAL2 if aal2.is_none() => Some("no AAL2 options"),
-            CESOPSN_CAS if is_fragmented && !fragmentation => {
+            CESOPSN_CAS if is_fragmented && !fragmentation && self.framing().is_some() => {
                 Some("no fragmentation indicator for a payload shorter than the multiframe")
             }
             CESOPSN_CAS => None,
@@ -173,25 +173,31 @@ pub fn compare(
     differ(Code::TDM_MISCONFIGURATION, "RTP", &|end| {
         or_none(end.options().rtp.map(|_| "used".to_owned()))
     })?;
-    differ(Code::TDM_MISCONFIGURATION, "the timestamp clock", &|end| {
-        or_none(end.options().rtp.map(|rtp| format!("{} Hz", rtp.frequency)))
-    })?;
-    differ(Code::TDM_MISCONFIGURATION, "the use of signalling packets", &|end| {
-        ["none", "in a paired pseudowire", "this pseudowire's only use", "in the same pseudowire"]
-            [usize::from(end.options().signalling & 3)]
-        .to_owned()
-    })?;
-    if pw_type == AAL2 || both[0].aal1_mode() == Some(AAL1_WITH_CAS) {
-        // Options without a framing or RTP have no other reason to be there.
-        let has_cas = |end: &Effective<'_>| {
-            end.framing().is_some() || end.said.options.is_some_and(|options| options.rtp.is_none())
-        };
-        let is_unsaid = both.iter().all(|end| end.options().rtp.is_some());
-        if !is_unsaid {
-            differ(Code::TDM_MISCONFIGURATION, "CAS", &|end| {
-                or_none(has_cas(end).then(|| "used".to_owned()))
-            })?;
-        }
+    // Only differential timing reads the timestamps, so without it a clock may be left unsaid.
+    let rtps = || both.iter().filter_map(|end| end.options().rtp);
+    if rtps().any(|rtp| rtp.differential) || rtps().all(|rtp| rtp.frequency != 0) {
+        differ(Code::TDM_MISCONFIGURATION, "the timestamp clock", &|end| {
+            or_none(end.options().rtp.map(|rtp| format!("{} Hz", rtp.frequency)))
+        })?;
+    }
+    // Section 5 compares this for the basic service alone.
+    if pw_type == CESOPSN_BASIC || (pw_type == CESOPSN_CAS && both[0].framing().is_none()) {
+        differ(Code::TDM_MISCONFIGURATION, "the use of signalling packets", &|end| {
+            [
+                "none",
+                "in a paired pseudowire",
+                "this pseudowire's only use",
+                "in the same pseudowire",
+            ][usize::from(end.options().signalling & 3)]
+            .to_owned()
+        })?;
+    }
+    // With AAL2, options that name no framing may or may not mean CAS. Having none at all does not.
+    let lacks_options = both.iter().any(|end| end.said.options.is_none());
+    if pw_type == AAL2 && lacks_options {
+        differ(Code::TDM_MISCONFIGURATION, "CAS", &|end| {
+            or_none(end.framing().map(|_| "used".to_owned()))
+        })?;
     }
     for (end, place) in both.iter().zip(ends) {
         if let Some(rule) = end.broken_rule().filter(|_| {

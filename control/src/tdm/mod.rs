@@ -11,6 +11,7 @@ pub(crate) const SATOP_E1: u16 = 0x11;
 pub(crate) const SATOP_T1: u16 = 0x12;
 pub(crate) const SATOP_E3: u16 = 0x13;
 pub(crate) const SATOP_T3: u16 = 0x14;
+pub(crate) const CESOPSN_BASIC: u16 = 0x15;
 pub(crate) const AAL1: u16 = 0x16;
 pub(crate) const CESOPSN_CAS: u16 = 0x17;
 pub(crate) const AAL2: u16 = 0x18;

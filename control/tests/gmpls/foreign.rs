@@ -8,12 +8,9 @@ use plesio_dataplane::Time;
 use proptest::prelude::*;
 
 use crate::network::*;
+use crate::router::{object, with};
 
 const SDH: u32 = 0x0564_0000;
-
-fn object(class: u8, kind: u8, words: &[u32]) -> Object {
-    Object { class, kind, value: words.iter().flat_map(|word| word.to_be_bytes()).collect() }
-}
 
 fn path(id: u32, tspec: [u32; 3], more: &[Object]) -> Packet {
     let (ingress, egress) = (address(0).into(), address(1).into());
@@ -116,7 +113,8 @@ fn without_hellos_state_is_refreshed_and_then_lapses_and_strangers_get_nothing()
     let mut node = Signaller::new(address(1), 1);
     node.set_links(&Network::chain(&["stm-4"]).links[1], Time::ZERO);
     let request = path(1, [0x0600_0000, 1, 0], &[]);
-    node.handle_rsvp(address(5), &request.emit(), Time::ZERO);
+    let by_stranger = with(request.clone(), &[object(3, 1, &[address(5).into(), 77])]);
+    node.handle_rsvp(address(5), &by_stranger.emit(), Time::ZERO);
     assert_eq!((answers(&mut node).len(), outcome(&mut node, &request).is_ok()), (0, true));
     (1..=157).for_each(|second| node.handle_timeout(Time::ZERO + Duration::from_secs(second)));
     let refreshes = answers(&mut node);

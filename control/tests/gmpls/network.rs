@@ -28,6 +28,8 @@ pub(crate) struct Network {
     /// The node that can't be reached.
     pub isolated: Option<usize>,
     pub failing_fabric: Option<usize>,
+    /// Whether each node reduces refreshes, from its next restart.
+    pub reducing: Vec<bool>,
     pub connections: Vec<Vec<CrossConnect>>,
     pub rsvp: Vec<(usize, rsvp::Packet)>,
 }
@@ -56,6 +58,7 @@ impl Network {
             now: Time::ZERO,
             isolated: None,
             failing_fabric: None,
+            reducing: Vec::new(),
             connections,
             rsvp: Vec::new(),
         };
@@ -68,6 +71,7 @@ impl Network {
         (self.nodes[node], self.connections[node]) =
             (Signaller::new(address(node), fastrand::u32(..)), Vec::new());
         self.nodes[node].has_fabric = true;
+        self.nodes[node].reduces_refreshes = self.reducing.get(node) == Some(&true);
         self.nodes[node].set_links(&self.links[node], self.now);
         self.set_sessions(node, true);
     }
@@ -97,6 +101,8 @@ impl Network {
     fn carry(&mut self, from: usize, output: Output) {
         let (now, index) = (self.now, |to: Ipv4Addr| usize::from(to.octets()[3]) - 1);
         match output {
+            // A damaged RSVP_HOP draws an answer to nobody.
+            Output::Rsvp { to, .. } if !(0..self.nodes.len()).any(|node| address(node) == to) => {}
             Output::Rsvp { to, .. } | Output::CrLdp { to, .. }
                 if self.isolated.is_some_and(|node| node == from || node == index(to)) => {}
             Output::Rsvp { to, bytes } => {

@@ -222,8 +222,11 @@ proptest! {
     #[test]
     fn after_any_history_what_is_wanted_is_up_and_then_all_is_freed(
         steps in prop::collection::vec((0..10, 0..3usize, 1..4u16, "VC-12|VC-11|VC-3|VC-4|VC-4-4c|VC-12-3v", any::<(bool, bool)>(), 0..4u64), 0..30),
+        reducing: [bool; 3],
     ) {
         let mut network = Network::chain(&["stm-64"; 2]);
+        network.reducing = reducing.to_vec();
+        (0..3).for_each(|node| network.restart(node));
         for (action, node, id, name, (is_rsvp, is_bidirectional), pause) in steps {
             let mut wish = intent(id, BOTH[usize::from(is_rsvp)], &name, [&[1, 2][..], &[2], &[1, 0]][node]);
             wish.is_bidirectional = is_bidirectional;

@@ -1,5 +1,6 @@
 //! LDP agents in virtual time: against each other, and against a peer that a test scripts.
 
+mod habits;
 mod pair;
 mod pseudowires;
 mod reasons;

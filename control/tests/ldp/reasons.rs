@@ -27,9 +27,11 @@ fn a_refused_hello_is_not_taken_for_silence() {
         ),
         (pdu(&message(0x100, &with_transport("c0000201"))), ADDRESSES[1], "our own router-id"),
         (pdu(&message(0x100, &[tlv(0x400, &hex("ffff"))])), ADDRESSES[1], "can't be read"),
-        (hello(), stranger, "they come from 198.51.100.9"),
+        (hello(), stranger, "their transport address is 198.51.100.9"),
     ] {
-        let mut peer = Scripted::accepted(settings(0));
+        let mut pinned = settings(0);
+        pinned.pins_transport_addresses = true;
+        let mut peer = Scripted::accepted(pinned);
         peer.agent.handle_hello(&datagram, source, None, Time::ZERO);
         assert!(reason(&peer.agent).contains(words), "{}", reason(&peer.agent));
         peer.wait(46);

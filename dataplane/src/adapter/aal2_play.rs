@@ -10,8 +10,26 @@ use crate::time::FRAME;
 use crate::wire::aal2::{self, Pdu};
 use crate::{BLOCK_FRAMES, RemoteDefects, Service, Time, Treatment, Trunk};
 
-/// How long a gated pseudowire may be silent before that counts as loss.
-const SILENCE_TO_LOSE: i64 = 7 * KEEPALIVE_FRAMES as i64 * FRAME / 2;
+const KEEPALIVE: i64 = KEEPALIVE_FRAMES as i64 * FRAME;
+/// How long a far end that sends keepalives may be silent before that counts as loss.
+const SILENCE_TO_LOSE: i64 = 7 * KEEPALIVE / 2;
+
+/// Learns whether the far end sends keepalives. No RFC has them, so most are silent with their channels.
+#[derive(Default)]
+struct Keepalives {
+    last: Option<Time>,
+    are_sent: bool,
+}
+
+impl Keepalives {
+    fn note_empty_packet(&mut self, arrival: Time) {
+        let gap = self.last.map_or(i64::MAX, |last| arrival.nanos_after(last));
+        if gap >= KEEPALIVE / 2 {
+            self.are_sent |= gap <= 3 * KEEPALIVE / 2;
+            self.last = Some(arrival);
+        }
+    }
+}
 
 pub(crate) struct Aal2Player {
     trunks: Box<[TrunkPlayer]>,
@@ -22,6 +40,7 @@ pub(crate) struct Aal2Player {
     /// Packets that did not directly follow the one before.
     disorders: u32,
     is_gated: bool,
+    keepalives: Keepalives,
     last_arrival: Option<Time>,
     is_dry: bool,
     /// Nothing has been played since packets were lost for long.
@@ -52,6 +71,7 @@ impl Aal2Player {
             duration: duration as i64,
             disorders: 0,
             is_gated: !service.is_constant_rate(),
+            keepalives: Keepalives::default(),
             last_arrival: None,
             is_dry: false,
             is_out: false,
@@ -59,7 +79,9 @@ impl Aal2Player {
     }
 
     pub(super) fn clear(&mut self) {
-        (self.tracker, self.last_arrival) = (SequenceTracker::default(), None);
+        self.tracker = SequenceTracker::default();
+        self.keepalives = Keepalives::default();
+        self.last_arrival = None;
         self.trunks.iter_mut().for_each(TrunkPlayer::clear);
     }
 
@@ -69,7 +91,7 @@ impl Aal2Player {
         packet: Packet<'_>,
         reception: &mut Reception,
     ) -> Result<(), Malformed> {
-        let is_valid = Protocol::Tdmoip.content(packet.flags)? == Content::Data;
+        let is_valid = Protocol::Tdmoip.content(packet.flags)? != Content::Nothing;
         let is_sound = |pdu: Option<Pdu<'_>>| pdu.is_some_and(|pdu| !pdu.is_damaged_cas());
         let payload = match aal2::pdus(packet.payload).all(is_sound) {
             true => packet.payload,
@@ -81,6 +103,7 @@ impl Aal2Player {
         (self.last_arrival, reception.remote) =
             (Some(packet.arrival), Protocol::Tdmoip.defects(packet.flags));
         if payload.is_empty() {
+            self.keepalives.note_empty_packet(packet.arrival);
             self.trunks.iter_mut().for_each(|trunk| trunk.remote = reception.remote);
         }
         let (mut is_late, mut is_early, mut is_stray, mut is_measured) =
@@ -99,8 +122,16 @@ impl Aal2Player {
             if pdu.uui >= aal2::VOICE_COUNTS {
                 continue;
             }
-            let (len, sequence, arrival) = (pdu.data.len() as i64, packet.sequence, packet.arrival);
-            let voice = Voice { count: pdu.uui, len, sequence, arrival, disorders: self.disorders };
+            let voice = Voice::of(&pdu, &packet, self.disorders);
+            if trunk.needs_companion(timeslot, packet.sequence) {
+                let on_trunk =
+                    |pdu: &Pdu<'_>| self.channels[usize::from(pdu.cid)].filter(|it| it.0 == index);
+                let voices = aal2::pdus(payload).flatten().filter(|it| it.uui < aal2::VOICE_COUNTS);
+                let others = voices.filter_map(|it| {
+                    Some((on_trunk(&it)?.1.into(), Voice::of(&it, &packet, self.disorders)))
+                });
+                trunk.find_companion(others, reception.half);
+            }
             match trunk.place(timeslot, voice, reception) {
                 Placement::Late => is_late = true,
                 Placement::Early => is_early = true,
@@ -149,6 +180,7 @@ impl Aal2Player {
         counters.late += u64::from(novelty == Novelty::Stale);
         if novelty == Novelty::Restart {
             reception.note_far_restart();
+            self.keepalives = Keepalives::default();
             self.trunks.iter_mut().for_each(TrunkPlayer::forget_anchors);
         }
         (!matches!(novelty, Novelty::Duplicate | Novelty::Stale)).then_some(novelty)
@@ -204,10 +236,16 @@ impl Aal2Player {
     fn judge(&mut self, reception: &mut Reception) {
         let trunk = &mut self.trunks[0];
         let Some(silence) = self.last_arrival.map(|arrival| trunk.at.nanos_after(arrival)) else {
-            return reception.waited(trunk.at);
+            // With every channel off, the far end need not have sent anything yet.
+            if !(self.is_gated && reception.ledger.has_label) {
+                reception.waited(trunk.at);
+            }
+            return;
         };
-        let has_played =
-            if self.is_gated { silence < SILENCE_TO_LOSE } else { trunk.last_played[0] != 0 };
+        let has_played = match self.is_gated {
+            true => silence < SILENCE_TO_LOSE || !self.keepalives.are_sent,
+            false => trunk.last_played[0] != 0,
+        };
         if has_played {
             if std::mem::take(&mut self.is_out) {
                 reception.resume(trunk.at, self.duration * FRAME);

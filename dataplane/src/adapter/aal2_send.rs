@@ -12,7 +12,7 @@ use crate::{Activity, LineFormat, LineType, PerTimeslot, Service, Treatment, Tru
 
 /// A channel stays on for 200 ms after speech, so that the ends of words are not cut.
 const HANGOVER_FRAMES: usize = 1600;
-/// With every channel off, an empty packet each second shows that the pseudowire is alive.
+/// Where channels can be off, an empty packet each second shows that the pseudowire is alive.
 pub(super) const KEEPALIVE_FRAMES: usize = 8000;
 
 #[derive(Clone, Copy, Default)]
@@ -29,7 +29,7 @@ struct TrunkSender {
     is_faulty: bool,
     /// Runs on through silence, so that the far end can place the next word.
     count: u8,
-    quiet_frames: usize,
+    frames_since_keepalive: usize,
     channels: [Channel; 32],
     reconnection: Reconnection,
 }
@@ -59,7 +59,7 @@ impl Aal2Sender {
             stamp: Stamp::default(),
             is_faulty: false,
             count: 0,
-            quiet_frames: KEEPALIVE_FRAMES,
+            frames_since_keepalive: KEEPALIVE_FRAMES,
             channels: [Channel::default(); 32],
             reconnection: Reconnection::default(),
         };
@@ -150,12 +150,17 @@ impl Aal2Sender {
                 add(Pdu { cid, uui: trunk.count, data: samples });
             }
         }
-        trunk.quiet_frames += self.duration;
-        if !payload.is_empty() || trunk.quiet_frames >= KEEPALIVE_FRAMES || has_reconnected {
+        if !payload.is_empty() {
             outlet.send(flags, || trunk.stamp, payload);
-            payload.clear();
-            trunk.quiet_frames = 0;
         }
+        trunk.frames_since_keepalive += self.duration;
+        let is_due = trunk.frames_since_keepalive >= KEEPALIVE_FRAMES;
+        if (is_due && self.activity != Activity::Always) || (has_reconnected && payload.is_empty())
+        {
+            outlet.send(flags, || trunk.stamp, &[]);
+            trunk.frames_since_keepalive = 0;
+        }
+        payload.clear();
         trunk.frames.clear();
         trunk.count = (trunk.count + 1) % aal2::VOICE_COUNTS;
     }

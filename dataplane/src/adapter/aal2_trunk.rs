@@ -1,13 +1,14 @@
 //! The jitter buffer of one line of an AAL2 pseudowire.
 //!
 //! Packets vary in what they hold, so it is a ring of frames. A PDU's 4-bit count says where it
-//! belongs, modulo 16; the time, or the packet's sequence number, says the rest.
+//! belongs, modulo 16; the time, or the packet's sequence number, says the rest. The far end may
+//! count for each channel apart, so a channel that starts is placed beside the others of its packet.
 
 use super::condition::{Conditioner, Protocol};
 use super::signalling_packets::DelayedSignalling;
-use crate::playout::Reception;
+use crate::playout::{Packet, Reception};
 use crate::time::FRAME;
-use crate::wire::aal2;
+use crate::wire::aal2::{self, Pdu};
 use crate::{BLOCK_FRAMES, PerTimeslot, RemoteDefects, Service, Time, Treatment, Trunk};
 
 const COUNTS: i64 = aal2::VOICE_COUNTS as i64;
@@ -25,6 +26,21 @@ pub(super) struct Voice {
     pub disorders: u32,
 }
 
+impl Voice {
+    pub(super) fn of(pdu: &Pdu<'_>, packet: &Packet<'_>, disorders: u32) -> Voice {
+        let Packet { sequence, arrival, .. } = *packet;
+        Voice { count: pdu.uui, len: pdu.data.len() as i64, sequence, arrival, disorders }
+    }
+}
+
+/// Where the samples of a packet begin, by the first of its PDUs to be placed.
+#[derive(Clone, Copy)]
+struct PacketStart {
+    sequence: u16,
+    count: u8,
+    frame: i64,
+}
+
 /// A channel's newest PDU.
 #[derive(Clone, Copy)]
 struct Anchor {
@@ -40,6 +56,27 @@ struct Anchor {
 impl Anchor {
     fn packets_to(&self, voice: &Voice) -> i16 {
         voice.sequence.wrapping_sub(self.voice.sequence) as i16
+    }
+
+    /// Where a PDU starts, by its arrival alone.
+    fn locate_by_time(&self, voice: &Voice) -> i64 {
+        let period = self.voice.len * FRAME;
+        let elapsed = voice.arrival.nanos_after(self.voice.arrival);
+        self.frame + (elapsed + period / 2).div_euclid(period) * self.voice.len
+    }
+
+    /// The same as [`locate`](Anchor::locate), for the channel's own next PDU. Some far ends count
+    /// only the PDUs that they send, and some do not count at all.
+    fn locate_own(&self, voice: &Voice, is_gated: bool, next_frame: i64, half_buffer: i64) -> i64 {
+        let step = voice.count.wrapping_sub(self.voice.count) % aal2::VOICE_COUNTS;
+        let end = self.frame + self.voice.len;
+        let follows_on =
+            if is_gated { end >= next_frame } else { voice.disorders == self.voice.disorders };
+        match step {
+            0 if follows_on && !is_gated => end,
+            0 | 1 if !follows_on && is_gated => self.locate_by_time(voice),
+            _ => self.locate(voice, is_gated, next_frame, half_buffer),
+        }
     }
 
     /// The frame at which a later or earlier PDU starts.
@@ -100,6 +137,9 @@ pub(super) struct TrunkPlayer {
     anchors: [Option<Anchor>; 32],
     /// The last anchor set in any channel. A channel that starts falls in with it.
     latest: Option<Anchor>,
+    packet_start: Option<PacketStart>,
+    /// Whether the far end has one count for all channels, as far as their packets have shown.
+    shares_count: Option<bool>,
     is_gated: bool,
     own_stride: i16,
 }
@@ -133,6 +173,8 @@ impl TrunkPlayer {
             blank,
             anchors: [None; 32],
             latest: None,
+            packet_start: None,
+            shares_count: None,
             is_gated: !service.is_constant_rate(),
             own_stride: (service.packet_rate() * service.packet_time().as_secs_f64()).round()
                 as i16,
@@ -147,7 +189,10 @@ impl TrunkPlayer {
     }
 
     pub(super) fn forget_anchors(&mut self) {
-        (self.anchors, self.latest) = ([None; 32], None);
+        self.anchors = [None; 32];
+        self.latest = None;
+        self.packet_start = None;
+        self.shares_count = None;
     }
 
     pub(super) fn is_dry(&self) -> bool {
@@ -170,6 +215,40 @@ impl TrunkPlayer {
         }
     }
 
+    /// A channel's anchor, unless the channel has been off.
+    fn running(&self, timeslot: usize) -> Option<Anchor> {
+        self.anchors[timeslot].filter(|it| !self.is_gated || it.frame + it.voice.len >= self.next)
+    }
+
+    fn start_of(&self, sequence: u16) -> Option<PacketStart> {
+        self.packet_start.filter(|start| start.sequence == sequence)
+    }
+
+    /// Whether this channel starts, in a packet that has not yet shown where it belongs.
+    pub(super) fn needs_companion(&self, timeslot: usize, sequence: u16) -> bool {
+        self.running(timeslot).is_none() && self.start_of(sequence).is_none()
+    }
+
+    /// Looks among a packet's PDUs, each with its timeslot, for a channel that runs.
+    pub(super) fn find_companion(
+        &mut self,
+        mut pdus: impl Iterator<Item = (usize, Voice)>,
+        half_buffer: i64,
+    ) {
+        let found = pdus.find_map(|(timeslot, voice)| Some((self.running(timeslot)?, voice)));
+        if let Some((anchor, voice)) = found {
+            self.note_start(
+                &voice,
+                anchor.locate_own(&voice, self.is_gated, self.next, half_buffer),
+            );
+        }
+    }
+
+    fn note_start(&mut self, voice: &Voice, frame: i64) {
+        self.packet_start =
+            Some(PacketStart { sequence: voice.sequence, count: voice.count, frame });
+    }
+
     pub(super) fn place(
         &mut self,
         timeslot: usize,
@@ -184,11 +263,15 @@ impl TrunkPlayer {
             .min(centre + reception.half / FRAME + voice.len);
         let window = self.next..=last;
         let own = self.anchors[timeslot];
-        if let Some(anchor) = own {
-            let frame = anchor.locate(&voice, self.is_gated, self.next, reception.half);
+        let beside = self.start_of(voice.sequence).filter(|start| window.contains(&start.frame));
+        if let Some(anchor) = if beside.is_some() { self.running(timeslot) } else { own } {
+            let frame = anchor.locate_own(&voice, self.is_gated, self.next, reception.half);
             if window.contains(&frame) {
                 self.latest = Some(anchor.moved_to(voice, frame, 0));
                 self.anchors[timeslot] = self.latest;
+                if beside.is_none() {
+                    self.note_start(&voice, frame);
+                }
                 return Placement::Placed { frame, is_new_epoch: false };
             }
             let follows_pause = self.is_gated && frame > anchor.frame + anchor.voice.len;
@@ -197,13 +280,21 @@ impl TrunkPlayer {
                 return if frame < self.next { Placement::Late } else { Placement::Early };
             }
         }
+        if let Some(start) = beside {
+            self.shares_count =
+                Some(start.count == voice.count && self.shares_count != Some(false));
+        }
+        let by_latest = |latest: Anchor| match self.shares_count {
+            Some(true) => latest.locate(&voice, self.is_gated, self.next, reception.half),
+            _ => latest.locate_by_time(&voice),
+        };
         let companion = self.latest.filter(|latest| latest.voice.len == voice.len);
-        let shared = companion
-            .map(|latest| latest.locate(&voice, self.is_gated, self.next, reception.half))
-            .filter(|frame| window.contains(frame));
+        let shared = beside.map(|start| start.frame).or(companion.map(by_latest));
+        let shared = shared.filter(|frame| window.contains(frame));
         reception.ledger.counters.recentres +=
             u64::from(shared.is_none() && own.is_some() && !self.is_gated);
         let frame = shared.unwrap_or(centre.min(last));
+        self.note_start(&voice, frame);
         self.latest =
             Some(Anchor { voice, frame, misfits: 0, stride: self.own_stride, last_stride: 0 });
         self.anchors[timeslot] = self.latest;

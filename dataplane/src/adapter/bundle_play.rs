@@ -102,10 +102,16 @@ impl BundlePlayer {
     ) -> Result<(), Malformed> {
         packet.payload = match self.conditioner.protocol.content(packet.flags)? {
             Content::Signalling => {
-                return self.signalling.as_mut().ok_or(Malformed)?.accept(packet, may_be_padded);
+                return match &mut self.signalling {
+                    Some(signalling) => signalling.accept(packet, may_be_padded),
+                    // The ABCD bits after each multiframe say the same.
+                    None if self.assembler.structure.cas.is_some() => Ok(()),
+                    None => Err(Malformed),
+                };
             }
             Content::Nothing => &[],
-            Content::Data => {
+            Content::Idle if packet.payload.len() < CELL_LEN => &[],
+            Content::Data | Content::Idle => {
                 sized(packet.payload, self.payload_len(packet.flags.fragment())?, may_be_padded)?
             }
         };

@@ -16,6 +16,8 @@ pub(super) enum Content {
     Data,
     /// The payload, if there is one, must not be played.
     Nothing,
+    /// No alarm. The payload is played if there is one, and idle code if not.
+    Idle,
     Signalling,
 }
 
@@ -40,9 +42,8 @@ impl Protocol {
             | (_, false, 0)
             | (Protocol::Cesopsn, false, Flags::M_RDI) => Ok(Content::Data),
             (Protocol::Cesopsn, false, Flags::M_SIGNALLING) => Ok(Content::Signalling),
-            (Protocol::Satop, true, _) | (_, true, 0) | (Protocol::Tdmoip, true, Flags::M_IDLE) => {
-                Ok(Content::Nothing)
-            }
+            (Protocol::Satop, true, _) | (_, true, 0) => Ok(Content::Nothing),
+            (Protocol::Tdmoip, true, Flags::M_IDLE) => Ok(Content::Idle),
             (Protocol::Tdmoip, true, Flags::M_RECOVERABLE) => Ok(Content::Data),
             _ => Err(Malformed),
         }

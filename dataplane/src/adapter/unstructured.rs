@@ -16,7 +16,7 @@ const T1_FRAME_BITS: usize = 193;
 enum Layout {
     Plain,
     OctetAligned(Box<(BitReader, BitWriter)>),
-    Cells { count: u8 },
+    Cells { count: u8, idle_code: u8 },
 }
 
 /// What a plain packet touches comes first.
@@ -51,7 +51,7 @@ impl Unstructured {
             }
             Payload::Satop { .. } => (Layout::Plain, Protocol::Satop, 8 * payload_len),
             _ => (
-                Layout::Cells { count: 0 },
+                Layout::Cells { count: 0, idle_code: treatment.idle_code },
                 Protocol::Tdmoip,
                 8 * payload_len / CELL_LEN * CELL_PAYLOAD,
             ),
@@ -104,7 +104,7 @@ impl Unstructured {
                     Layout::OctetAligned(shifters) => {
                         read_subframes(line, &mut shifters.0, payload)
                     }
-                    Layout::Cells { count } => read_cells(line, count, payload),
+                    Layout::Cells { count, .. } => read_cells(line, count, payload),
                 };
                 protocol.flags(!is_valid, is_losing, false)
             },
@@ -120,7 +120,10 @@ impl Unstructured {
         pool: &mut Pool,
     ) -> Result<(), Malformed> {
         packet.payload = match self.protocol.content(packet.flags)? {
-            Content::Data => sized(packet.payload, self.payload_len.into(), may_be_padded)?,
+            Content::Idle if packet.payload.len() < CELL_LEN => &[],
+            Content::Data | Content::Idle => {
+                sized(packet.payload, self.payload_len.into(), may_be_padded)?
+            }
             _ => &[],
         };
         if self.protocol == Protocol::Tdmoip && !aal1::cells_are_valid(packet.payload, false) {
@@ -144,6 +147,7 @@ impl Unstructured {
         if let Some(nanos) = reception.take_correction() {
             self.buffer.shift(nanos, at, pool);
         }
+        let mut is_idle = false;
         let (payload, is_alarm) = match self.buffer.turn(at, reception, pool) {
             Turn::Wait(start) => return self.wait(start, line, scratch, now),
             Turn::Missing => (&[][..], reception.state != crate::PlayoutState::Normal),
@@ -160,6 +164,7 @@ impl Unstructured {
                     self.buffer.leave_shortcut();
                 }
                 // An idle TDMoIP packet has L set, and is no alarm.
+                is_idle = packet.payload.is_empty() && !reception.remote.fault;
                 (packet.payload, reception.remote.fault || self.protocol == Protocol::Satop)
             }
         };
@@ -167,6 +172,9 @@ impl Unstructured {
             return line.write(payload, now);
         }
         self.layout.unpack(payload, self.packet_bits as usize, scratch);
+        if let (true, Layout::Cells { idle_code, .. }) = (is_idle, &self.layout) {
+            scratch.fill(*idle_code);
+        }
         // A few packets' worth of T3 AIS would only upset the customer's framer further.
         // Other lines' AIS is the filler, which may follow some bits of the last good packet.
         if payload.is_empty() && is_alarm && line.format.line_type() == crate::LineType::T3 {

@@ -23,6 +23,7 @@ pub(super) struct Member {
     pub trunk: usize,
     pub timeslots: Timeslots,
     pub carries_cas: bool,
+    pub answers_line_fault: bool,
     /// It has never had a label, or has been shed, so that it only plays idle code. Visits pass it by.
     pub is_dormant: bool,
 }
@@ -253,7 +254,9 @@ impl Framed {
     fn set_alarms(&mut self, line: &Attachment, demands: Demands) {
         let frames_to_rai =
             if line.format.line_type() == LineType::E1 { 1 } else { T1_FRAMES_TO_RAI };
-        self.framer.set_remote_alarm(demands.rai || self.faulty_frames >= frames_to_rai);
+        let answers_fault = self.faulty_frames >= frames_to_rai
+            && self.members.iter().all(|member| member.answers_line_fault);
+        self.framer.set_remote_alarm(demands.rai || answers_fault);
         self.framer.ais = demands.ais;
         self.framer.clears_e_bits = self.deframer.lacks_crc4();
         self.framer.multiframe_alarm = self.alarm(line) == Some(Alarm::Lomf);

@@ -29,7 +29,7 @@ const IDLE_PATIENCE: Duration = Duration::from_millis(20);
 const PARKED_INTERVAL: Duration = Duration::from_millis(100);
 
 enum Usage {
-    /// An unframed line with no pseudowire: it is watched for alarms, and plays AIS.
+    /// No pseudowire, on a line that is unframed or was carried whole: it is watched for alarms, and plays AIS.
     Unused,
     Whole {
         id: PseudowireId,
@@ -115,6 +115,9 @@ impl LineEnd {
 
     pub(super) fn attach(&mut self, id: PseudowireId, trunk: usize, pseudowire: &Pseudowire) {
         let service = &pseudowire.setup.service;
+        if matches!(self.usage, Usage::Unused) && !service.bundles().is_empty() {
+            self.usage = Usage::vacant(&self.setup);
+        }
         match (&pseudowire.adapter, &mut self.usage) {
             (Adapter::Unstructured(adapter), _) => {
                 self.usage = Usage::Whole { id, bits_wanted: adapter.bits_wanted() as u32 }
@@ -126,6 +129,7 @@ impl LineEnd {
                     trunk,
                     timeslots,
                     carries_cas: service.carries_cas(),
+                    answers_line_fault: pseudowire.setup.treatment.answers_line_fault,
                     // The lines of an AAL2 pseudowire count their frames together.
                     is_dormant: !matches!(service.payload(), Payload::Aal2 { .. }),
                 });
@@ -149,7 +153,8 @@ impl LineEnd {
             framed.members.retain(|member| member.id != id);
             framed.update_members(&mut self.attachment);
         } else {
-            self.usage = Usage::vacant(&self.setup);
+            // RFC 4553, section 6.2.2: all ones, once the pseudowire has been torn down.
+            self.usage = Usage::Unused;
         }
     }
 

@@ -64,7 +64,10 @@ impl Pseudowire {
             reception: Reception::new(treatment, now).tolerating(adapter.centring_tolerance()),
             adapter,
             sender: Sender::new(service, format.line_type().bit_rate(), setup.seed),
-            rtp: service.rtp(),
+            rtp: service.rtp().map(|rtp| match treatment.checks_payload_type {
+                true => rtp,
+                false => Rtp { payload_type: 0, ..rtp },
+            }),
             is_cesopsn: matches!(service.payload(), Payload::Cesopsn { .. }),
             is_shed: false,
             protection: None,
@@ -87,6 +90,7 @@ impl Pseudowire {
             self.protection = None;
         }
         self.in_labels = forwarding.in_labels();
+        self.reception.ledger.has_label = forwarding.in_label.is_some();
         self.sender.set_forwarding(forwarding);
         self.choose_path();
     }
@@ -183,7 +187,11 @@ impl Pseudowire {
         let mut timestamp = 0;
         if let Some(expected) = self.rtp {
             let (header, rest) = payload.split_first_chunk().ok_or(Malformed)?;
-            let header = RtpHeader::parse(header).ok_or(Malformed)?;
+            // Only differential timing needs the header to be true.
+            if expected.differential && !RtpHeader::is_plain(header) {
+                return Err(Refusal::Malformed);
+            }
+            let header = RtpHeader::parse(header);
             if !is_signalling && expected.ssrc != 0 && header.ssrc != expected.ssrc {
                 return Err(Refusal::Stray);
             }

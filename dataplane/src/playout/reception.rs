@@ -29,6 +29,8 @@ pub(crate) struct Ledger {
     /// But for `rx`, which is [`Reception::received`].
     pub counters: Counters,
     pub damage: DamageMeter,
+    /// The far end has been given a label to send with.
+    pub has_label: bool,
     /// When a packet was last found malformed or stray.
     pub refused_at: Option<Time>,
     centring: Centring,
@@ -72,6 +74,7 @@ impl Reception {
             enter_loss,
             leave_loss,
             damage: DamageMeter::default(),
+            has_label: false,
             refused_at: None,
             centring: Centring::default(),
             needs_centring: false,

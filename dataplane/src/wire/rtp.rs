@@ -1,6 +1,6 @@
 //! The fixed RTP header, as TDM pseudowires restrict it (RFC 4553, section 4.3.2).
 
-use rtp_rs::{RtpPacketBuilder, RtpReader};
+use rtp_rs::RtpPacketBuilder;
 
 pub(crate) const LEN: usize = 12;
 
@@ -13,17 +13,22 @@ pub(crate) struct RtpHeader {
 }
 
 impl RtpHeader {
-    /// Refuses padding, extensions and contributing sources, which would move the payload.
-    #[inline(never)]
-    pub(crate) fn parse(bytes: &[u8; LEN]) -> Option<RtpHeader> {
-        // Given only the fixed header, the reader fails on each of the three.
-        let reader = RtpReader::new(bytes).ok()?;
-        Some(RtpHeader {
-            payload_type: reader.payload_type(),
-            sequence: reader.sequence_number().into(),
-            timestamp: reader.timestamp(),
-            ssrc: reader.ssrc(),
-        })
+    /// Whether it is of version 2, without padding, an extension or contributing sources.
+    pub(crate) fn is_plain(bytes: &[u8; LEN]) -> bool {
+        bytes[0] == 0x80
+    }
+
+    /// Reads the fields whatever the first byte says. Some routers fill the header with zeros.
+    pub(crate) fn parse(bytes: &[u8; LEN]) -> RtpHeader {
+        let word = |at: usize| {
+            u32::from_be_bytes([bytes[at], bytes[at + 1], bytes[at + 2], bytes[at + 3]])
+        };
+        RtpHeader {
+            payload_type: bytes[1] & 0x7F,
+            sequence: word(0) as u16,
+            timestamp: word(4),
+            ssrc: word(8),
+        }
     }
 
     #[inline(never)]
@@ -52,11 +57,14 @@ mod tests {
 
     proptest! {
         #[test]
-        fn only_plain_version_2_headers_parse(mut bytes: [u8; LEN], plain: bool) {
-            if plain {
-                bytes[0] = 0x80;
-            }
-            prop_assert_eq!(RtpHeader::parse(&bytes).is_some(), bytes[0] == 0x80);
+        fn a_header_reads_as_another_reader_has_it(mut bytes: [u8; LEN]) {
+            let ours = RtpHeader::parse(&bytes);
+            bytes[0] = 0x80;
+            let theirs = rtp_rs::RtpReader::new(&bytes).unwrap();
+            prop_assert_eq!(
+                (ours.payload_type, ours.sequence, ours.timestamp, ours.ssrc),
+                (theirs.payload_type(), theirs.sequence_number().into(), theirs.timestamp(), theirs.ssrc())
+            );
         }
     }
 }

@@ -88,7 +88,7 @@ fn tdmoip_has_its_own_rules() {
     for (flags, has_data, alarm, is_fault, is_malformed) in [
         (R, true, Some(Alarm::Rai), false, false),
         (L, false, None, true, false),
-        (L | 0b01, false, None, false, false),
+        (L | 0b01, true, None, false, false),
         (L | 0b10, true, None, false, false),
         (L | 0b11, false, None, false, true),
         (0b10, false, None, false, true),

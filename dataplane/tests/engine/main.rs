@@ -7,6 +7,7 @@ mod defects;
 mod rig;
 mod shedding;
 mod shortcuts;
+mod strangers;
 mod structured;
 mod timing;
 mod unstructured;

@@ -158,6 +158,19 @@ impl Netlink {
         Some((route.interface, gateway))
     }
 
+    /// Our address toward `destination`, as the kernel would choose it, and the next hop.
+    pub fn source_and_gateway(&self, destination: Ipv4Addr) -> Option<(Ipv4Addr, Ipv4Addr)> {
+        let reply = self.get_route(destination, None, None, RouteFlags::empty()).ok()?;
+        let source = reply.attributes.iter().find_map(|attribute| match attribute {
+            RouteAttribute::PrefSource(RouteAddress::Inet(source)) => Some(*source),
+            _ => None,
+        });
+        match KernelRoute::to(destination).with(&reply.attributes).ok()?.gateway {
+            IpAddr::V4(gateway) => Some((source?, gateway)),
+            IpAddr::V6(_) => Some((source?, destination)),
+        }
+    }
+
     /// The next hops of the route from `source`, which must be ours, to `destination`. The
     /// kernel's own choice comes first. With `interface`, it is the best route out of that.
     pub fn next_hops(

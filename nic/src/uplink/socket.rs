@@ -13,6 +13,8 @@ use crate::Error;
 use crate::netlink::Interface;
 
 pub const UDP_PORT: u16 = 6635;
+/// The DSCP that RFC 4553 asks for.
+pub const EXPEDITED_FORWARDING: u8 = 46;
 const MPLS: u16 = 0x8847;
 /// A tagged Ethernet header.
 const LINK_HEADER_LEN: usize = 18;
@@ -73,9 +75,20 @@ fn enlarge(socket: &Socket, forced: libc::c_int, plain: libc::c_int) {
 
 /// A port for each worker.
 pub fn open_udp(local: SocketAddrV4, mtu: usize, workers: usize) -> Result<Vec<Port>, Error> {
+    open_udp_marked(local, EXPEDITED_FORWARDING, mtu, workers)
+}
+
+/// The same, with this DSCP on every packet.
+pub fn open_udp_marked(
+    local: SocketAddrV4,
+    dscp: u8,
+    mtu: usize,
+    workers: usize,
+) -> Result<Vec<Port>, Error> {
     let bound = |port: u16| {
         let socket = Socket::new(Domain::IPV4, Type::DGRAM, None)?;
         socket.bind(&SocketAddrV4::new(*local.ip(), port).into())?;
+        socket.set_tos_v4(u32::from(dscp) << 2)?;
         io::Result::Ok(socket)
     };
     let open = |worker: usize| {

@@ -53,11 +53,11 @@ impl Choice {
         self.0.as_ref().map(|kept| kept.hop.uplink)
     }
 
-    /// `source` gives the address of an uplink that is up.
+    /// `source` gives our address toward a hop that can still be used.
     pub(super) fn choose(
         &mut self,
         survey: Survey,
-        source: impl Fn(usize) -> Option<Mac>,
+        source: impl Fn(&Hop) -> Option<Mac>,
         now: Time,
     ) -> Result<Hop, String> {
         if let Some(hop) = self.last_good(&source).filter(|_| self.awaits_its_route(&survey, now)) {
@@ -109,10 +109,11 @@ impl Choice {
         Some(hop)
     }
 
-    fn last_good(&self, source: impl Fn(usize) -> Option<Mac>) -> Option<Hop> {
+    fn last_good(&self, source: impl Fn(&Hop) -> Option<Mac>) -> Option<Hop> {
         let mut hop = self.0.as_ref()?.hop.clone();
+        let source = source(&hop)?;
         let NextHop::Ethernet(header) = &mut hop.next_hop else { return None };
-        header.source = source(hop.uplink)?;
+        header.source = source;
         Some(hop)
     }
 }
@@ -155,7 +156,7 @@ mod tests {
         let routed = (0..2).filter(|&at| ports[at].is_up && ports[at].has_route).map(candidate);
         let survey =
             Survey { routed: routed.collect(), reason: "no route".to_owned(), ..Survey::default() };
-        let source = |uplink: usize| ports[uplink].is_up.then_some(Mac([9; 6]));
+        let source = |hop: &Hop| ports[hop.uplink].is_up.then_some(Mac([9; 6]));
         choice.choose(survey, source, Time::ZERO + Duration::from_millis(millis))
     }
 

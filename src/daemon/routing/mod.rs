@@ -8,6 +8,8 @@ use std::net::Ipv4Addr;
 
 use anyhow::Result;
 use choice::Choice;
+use plesio_control::gmpls::Adjacency;
+use plesio_control::ldp::Agent;
 use plesio_dataplane::{Label, NextHop};
 use plesio_nic::clock;
 use plesio_nic::netlink::{Interface, Netlink};
@@ -62,12 +64,24 @@ impl Exit {
     }
 }
 
-/// A peer, and the uplink that the config names for it.
-type Destination = (Ipv4Addr, Option<usize>);
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) struct Destination {
+    pub peer: Ipv4Addr,
+    /// The one that the config names for it.
+    pub uplink: Option<usize>,
+    /// On an uplink with link discovery, the next hop must give the tunnel's label.
+    pub needs_label: bool,
+}
+
+struct Entry {
+    choice: Choice,
+    hop: Result<Hop, String>,
+    is_wanted: bool,
+}
 
 pub(super) struct Routing {
     surveyor: Surveyor,
-    hops: HashMap<Destination, (Choice, Result<Hop, String>)>,
+    hops: HashMap<Destination, Entry>,
 }
 
 impl Routing {
@@ -79,30 +93,52 @@ impl Routing {
         &self.surveyor.exits
     }
 
-    pub(super) fn hop(&mut self, peer: Ipv4Addr, uplink: Option<usize>) -> Result<Hop, String> {
-        let (_, hop) = self.hops.entry((peer, uplink)).or_insert_with(|| {
+    pub(super) fn hop(&mut self, destination: Destination, ldp: &Agent) -> Result<Hop, String> {
+        let entry = self.hops.entry(destination).or_insert_with(|| {
             let mut choice = Choice::default();
-            let hop = choose(&self.surveyor, (peer, uplink), &mut choice);
-            (choice, hop)
+            let hop = choose(&self.surveyor, destination, ldp, &mut choice);
+            Entry { choice, hop, is_wanted: true }
         });
-        hop.clone()
+        entry.is_wanted = true;
+        entry.hop.clone()
     }
 
-    /// Drops what is known of hops that no pseudowire needs any more.
-    pub(super) fn keep(&mut self, is_wanted: impl Fn(&Destination) -> bool) {
-        self.hops.retain(|destination, _| is_wanted(destination));
+    /// The hops that nobody asks for between this and [`end_sweep`](Routing::end_sweep) are dropped.
+    pub(super) fn begin_sweep(&mut self) {
+        self.hops.values_mut().for_each(|entry| entry.is_wanted = false);
+    }
+
+    pub(super) fn end_sweep(&mut self) {
+        self.hops.retain(|_, entry| entry.is_wanted);
     }
 
     /// Asks the kernel again. Returns whether an uplink or a hop has changed.
-    pub(super) fn refresh(&mut self, exits: Vec<Exit>) -> bool {
-        let mut has_changed = exits != self.surveyor.exits;
+    pub(super) fn refresh(&mut self, exits: Vec<Exit>, ldp: &Agent) -> bool {
+        let has_other_exits = exits != self.surveyor.exits;
         self.surveyor.refresh(exits);
-        for (destination, (choice, hop)) in &mut self.hops {
-            let new = choose(&self.surveyor, *destination, choice);
-            has_changed |= new != *hop;
-            *hop = new;
+        self.choose_again(ldp) || has_other_exits
+    }
+
+    /// Returns whether a hop has changed.
+    pub(super) fn choose_again(&mut self, ldp: &Agent) -> bool {
+        let mut has_changed = false;
+        for (destination, entry) in &mut self.hops {
+            let new = choose(&self.surveyor, *destination, ldp, &mut entry.choice);
+            has_changed |= new != entry.hop;
+            entry.hop = new;
         }
         has_changed
+    }
+
+    /// Our address toward another, and the next hop.
+    pub(super) fn adjacency(&self, address: Ipv4Addr) -> Option<Adjacency> {
+        let (local, next_hop) = self.surveyor.netlink.source_and_gateway(address)?;
+        Some(Adjacency::new(local, next_hop))
+    }
+
+    /// On every interface.
+    pub(super) fn host_addresses(&self) -> Vec<Ipv4Addr> {
+        self.surveyor.netlink.addresses().into_iter().map(|(_, address)| address).collect()
     }
 
     /// What keeps the kernel's own packets from reaching a peer, as far as this host can tell.
@@ -120,16 +156,29 @@ impl Routing {
     }
 }
 
+/// A next hop is not ready before it has given its label, so that a circuit moves without a break.
 fn choose(
     surveyor: &Surveyor,
     destination: Destination,
+    ldp: &Agent,
     choice: &mut Choice,
 ) -> Result<Hop, String> {
-    let (peer, uplink) = destination;
-    let survey = surveyor.survey(peer, uplink, choice.uplink());
-    let source = |uplink: usize| {
-        let exit = &surveyor.exits[uplink];
-        exit.link.as_ref().filter(|_| exit.fault.is_none()).map(|link| link.network.mac)
+    let Destination { peer, uplink, needs_label } = destination;
+    let lacks_label = |hop: &Hop| {
+        let router = hop.router.filter(|router| needs_label && *router != peer)?;
+        let is_lacking = ldp.tunnel_label(router, peer).is_none();
+        is_lacking.then(|| format!("the next hop, {router}, has given no label for {peer}/32"))
+    };
+    let mut survey = surveyor.survey(peer, uplink, choice.uplink());
+    for candidate in survey.routed.iter_mut().chain(&mut survey.guess) {
+        if let Some(reason) = candidate.hop.as_ref().ok().and_then(lacks_label) {
+            candidate.hop = Err(reason);
+        }
+    }
+    let source = |hop: &Hop| {
+        let exit = &surveyor.exits[hop.uplink];
+        let is_usable = exit.fault.is_none() && lacks_label(hop).is_none();
+        exit.link.as_ref().filter(|_| is_usable).map(|link| link.network.mac)
     };
     choice.choose(survey, source, clock::now())
 }

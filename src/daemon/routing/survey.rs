@@ -152,7 +152,7 @@ impl Surveyor {
         let Exit { config, fault, .. } = &self.exits[uplink];
         let target = config.next_hop.unwrap_or(peer);
         let only = |candidate| Survey { routed: vec![candidate], ..Survey::default() };
-        if let (UplinkDriver::Udp { port }, None) = (&config.driver, fault) {
+        if let (UplinkDriver::Udp { port, .. }, None) = (&config.driver, fault) {
             let next_hop = NextHop::Udp(SocketAddrV4::new(target, *port));
             let hop = Hop {
                 uplink,

@@ -1,9 +1,13 @@
 //! RSVP messages as lists of objects (RFC 2205, section 3.1).
 
+mod message_id;
 mod read;
 mod write;
 
-pub(super) use read::{Heard, interpret};
+use std::net::Ipv4Addr;
+
+pub(super) use message_id::{Acknowledgment, MessageId, acks, summaries};
+pub(super) use read::{Heard, Hello, interpret};
 pub(super) use write::{express, hello};
 
 use crate::cursor::Cursor;
@@ -11,6 +15,8 @@ use crate::cursor::Cursor;
 /// RSVP's IP protocol number.
 pub const PROTOCOL: u8 = 46;
 const HEADER_LEN: usize = 8;
+const VERSION: u8 = 0x10;
+const REFRESH_REDUCTION_CAPABLE: u8 = 0x01;
 
 const PATH: u8 = 1;
 const RESV: u8 = 2;
@@ -18,6 +24,9 @@ const PATH_ERR: u8 = 3;
 const RESV_ERR: u8 = 4;
 const PATH_TEAR: u8 = 5;
 const RESV_TEAR: u8 = 6;
+const BUNDLE: u8 = 12;
+const ACK: u8 = 13;
+const SREFRESH: u8 = 15;
 const HELLO_MESSAGE: u8 = 20;
 
 const SESSION: u8 = 1;
@@ -29,11 +38,17 @@ const FLOWSPEC: u8 = 9;
 const FILTER_SPEC: u8 = 10;
 const SENDER_TEMPLATE: u8 = 11;
 const SENDER_TSPEC: u8 = 12;
+const ADSPEC: u8 = 13;
+const POLICY_DATA: u8 = 14;
 const LABEL: u8 = 16;
 const LABEL_REQUEST: u8 = 19;
 const EXPLICIT_ROUTE: u8 = 20;
 const RECORD_ROUTE: u8 = 21;
 const HELLO: u8 = 22;
+const MESSAGE_ID: u8 = 23;
+const MESSAGE_ID_ACK: u8 = 24;
+const MESSAGE_ID_LIST: u8 = 25;
+const RECOVERY_LABEL: u8 = 34;
 const UPSTREAM_LABEL: u8 = 35;
 const LABEL_SET: u8 = 36;
 const PROTECTION: u8 = 37;
@@ -41,14 +56,28 @@ const SUGGESTED_LABEL: u8 = 129;
 const ACCEPTABLE_LABEL_SET: u8 = 130;
 const RESTART_CAP: u8 = 131;
 const ADMIN_STATUS: u8 = 196;
-const SESSION_ATTRIBUTE: u8 = 207;
+pub(super) const SESSION_ATTRIBUTE: u8 = 207;
 
 /// C-Types.
 const LSP_TUNNEL: u8 = 7;
 const INTSERV: u8 = 2;
 const SONET: u8 = 4;
 const G709: u8 = 5;
+
 const STATE_REMOVED: u32 = 4 << 24;
+const FIXED_FILTER: u32 = 0x0A;
+const SHARED_EXPLICIT: u32 = 0x12;
+
+/// A message with the addresses of its IP header.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Datagram {
+    pub source: Ipv4Addr,
+    pub destination: Ipv4Addr,
+    /// It has the Router Alert option, and leaves toward this neighbour whatever its destination.
+    pub alerted_hop: Option<Ipv4Addr>,
+    pub bytes: Vec<u8>,
+}
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Object {
@@ -107,21 +136,54 @@ pub fn name(kind: u8) -> &'static str {
     }
 }
 
+/// A message's type and what follows its header, and the bytes after the message.
+fn split_message(bytes: &[u8]) -> Result<(u8, &[u8], &[u8]), Refusal> {
+    let Some(&[0x10..=0x1F, kind, sum_0, sum_1, _, _, len_0, len_1]) = bytes.first_chunk() else {
+        return Err(Refusal::Malformed);
+    };
+    let len = usize::from(u16::from_be_bytes([len_0, len_1]));
+    let (message, after) =
+        bytes.split_at_checked(len).filter(|_| len >= HEADER_LEN).ok_or(Refusal::Malformed)?;
+    if [sum_0, sum_1] != [0, 0] && checksum(message) != 0 {
+        return Err(Refusal::Checksum);
+    }
+    Ok((kind, &message[HEADER_LEN..], after))
+}
+
+/// The sound messages of a datagram: those in a Bundle (RFC 2961, section 3), or else itself.
+pub(super) fn unbundle(bytes: &[u8]) -> Vec<Packet> {
+    let Ok((BUNDLE, mut rest, _)) = split_message(bytes) else {
+        return Vec::from_iter(Packet::parse(bytes));
+    };
+    let mut packets = Vec::new();
+    while let Ok((_, _, after)) = split_message(rest) {
+        packets.extend(Packet::parse(rest).ok().filter(|packet| packet.kind != BUNDLE));
+        rest = after;
+    }
+    packets
+}
+
+pub(super) fn is_refresh_reduction_capable(bytes: &[u8]) -> bool {
+    bytes.first().is_some_and(|flags| flags & REFRESH_REDUCTION_CAPABLE != 0)
+}
+
+impl Object {
+    fn word(&self, index: usize) -> Option<u32> {
+        Cursor(self.value.get(4 * index..)?).u32()
+    }
+
+    /// A session attribute's priorities, flags and name.
+    pub(super) fn after_affinities(&self) -> &[u8] {
+        self.value.get(if self.kind == LSP_TUNNEL { 0 } else { 12 }..).unwrap_or_default()
+    }
+}
+
 impl Packet {
+    /// A Bundle has messages in place of objects, and so comes back with none.
     pub fn parse(bytes: &[u8]) -> Result<Packet, Refusal> {
-        let &[0x10..=0x1F, kind, sum_0, sum_1, _, _, len_0, len_1] =
-            bytes.first_chunk().ok_or(Refusal::Malformed)?
-        else {
-            return Err(Refusal::Malformed);
-        };
-        let bytes = bytes
-            .get(..u16::from_be_bytes([len_0, len_1]).into())
-            .filter(|bytes| bytes.len() >= HEADER_LEN)
-            .ok_or(Refusal::Malformed)?;
-        if [sum_0, sum_1] != [0, 0] && checksum(bytes) != 0 {
-            return Err(Refusal::Checksum);
-        }
-        let (mut rest, mut objects) = (Cursor(&bytes[HEADER_LEN..]), Vec::new());
+        let (kind, body, _) = split_message(bytes)?;
+        let mut rest = Cursor(if kind == BUNDLE { &[] } else { body });
+        let mut objects = Vec::new();
         while !rest.is_empty() {
             let mut read = || {
                 let (len, class, kind) =
@@ -134,7 +196,12 @@ impl Packet {
     }
 
     pub fn emit(&self) -> Vec<u8> {
-        let mut bytes = vec![0x10, self.kind, 0, 0, 255, 0, 0, 0];
+        self.emit_with(false)
+    }
+
+    pub(super) fn emit_with(&self, reduces_refreshes: bool) -> Vec<u8> {
+        let flags = if reduces_refreshes { REFRESH_REDUCTION_CAPABLE } else { 0 };
+        let mut bytes = vec![VERSION | flags, self.kind, 0, 0, 255, 0, 0, 0];
         for Object { class, kind, value } in &self.objects {
             bytes.extend((4 + value.len() as u16).to_be_bytes().into_iter().chain([*class, *kind]));
             bytes.extend(value);
@@ -147,6 +214,14 @@ impl Packet {
     }
 
     pub fn find(&self, class: u8) -> Option<&Object> {
-        self.objects.iter().find(|object| object.class == class)
+        self.all(class).next()
+    }
+
+    fn all(&self, class: u8) -> impl Iterator<Item = &Object> {
+        self.objects.iter().filter(move |object| object.class == class)
+    }
+
+    fn word(&self, class: u8, index: usize) -> Option<u32> {
+        self.find(class)?.word(index)
     }
 }

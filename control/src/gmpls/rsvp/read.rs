@@ -1,233 +1,304 @@
 //! From RSVP objects to the signaller's messages (RFC 3209 and RFC 3473).
 
+use std::net::Ipv4Addr;
+
 use super::*;
+use crate::gmpls::interface_id::InterfaceId;
 use crate::gmpls::message::{Body, Envelope, Failure, Reply, Request, bytes_to_words};
 use crate::gmpls::problem::Problem;
+use crate::gmpls::route::Subobject;
 use crate::gmpls::signal::PSC;
 use crate::gmpls::{Hop, LabelSet, Labels, LspKey, Protocol, Signal, Traffic};
 
 /// Each class that may be in a Path, with the C-Types that we take. Of the others, the top bits
 /// of the class say what to do.
-const KNOWN: [(u8, &[u8]); 15] = [
-    (0, &[0]),
+const KNOWN: [(u8, &[u8]); 16] = [
     (SESSION, &[LSP_TUNNEL]),
     (HOP, &[1, 3]),
     (TIME_VALUES, &[1]),
     (SENDER_TEMPLATE, &[LSP_TUNNEL]),
     (SENDER_TSPEC, &[INTSERV, SONET, G709]),
-    (13, &[2]),
-    (14, &[1]),
+    (ADSPEC, &[INTSERV]),
+    (POLICY_DATA, &[1]),
     (LABEL_REQUEST, &[1, 4]),
     (EXPLICIT_ROUTE, &[1]),
     (RECORD_ROUTE, &[1]),
-    (34, &[1, 2, 3]),
+    (MESSAGE_ID, &[1]),
+    (MESSAGE_ID_ACK, &[1, 2]),
+    (RECOVERY_LABEL, &[1, 2, 3]),
     (UPSTREAM_LABEL, &[1, 2, 3]),
     (LABEL_SET, &[1]),
     (PROTECTION, &[1, 2]),
 ];
+/// The words of a token bucket (RFC 2210).
+const TOKEN_RATE: usize = 3;
+const PEAK_RATE: usize = 5;
+const MOST_FILTERS: usize = 256;
+
+#[derive(Clone, Copy)]
+pub(in crate::gmpls) struct Hello {
+    pub is_request: bool,
+    pub instance: u32,
+    /// The restart time and the recovery time, in milliseconds.
+    pub restart: Option<(u32, u32)>,
+}
 
 pub(in crate::gmpls) enum Heard {
     Message(LspKey, Envelope, Body),
     /// A Path that must be answered with this error.
     Unusable(LspKey, Envelope, Problem),
-    Hello {
-        is_request: bool,
-        instance: u32,
-        restart_ms: Option<u32>,
-    },
+    Hello(Hello),
+    Summary(Vec<MessageId>),
+}
+
+fn read_subobject(bytes: &[u8]) -> Subobject {
+    let node = |address: [u8; 4], prefix_len: u8| Hop::Node {
+        address: address.into(),
+        prefix_len,
+        is_loose: bytes[0] & 0x80 != 0,
+    };
+    let mut interface = None;
+    let hop = match (bytes[0] & 0x7F, &bytes[2..]) {
+        (1, &[a, b, c, d, prefix_len @ ..=32, _]) => node([a, b, c, d], prefix_len),
+        (3, [flags, kind, values @ ..]) => Hop::Label {
+            labels: Labels { kind: *kind, values: bytes_to_words(values) },
+            is_upstream: flags & 0x80 != 0,
+        },
+        (4, &[_, _, a, b, c, d, e, f, g, h]) => {
+            interface = Some(u32::from_be_bytes([e, f, g, h]));
+            node([a, b, c, d], 32)
+        }
+        _ => Hop::Unknown,
+    };
+    Subobject { hop, interface, bytes: bytes.to_vec() }
 }
 
 impl Object {
-    fn word(&self, index: usize) -> Option<u32> {
-        Cursor(self.value.get(4 * index..)?).u32()
-    }
-
     fn labels(&self) -> Labels {
         Labels { kind: self.kind, values: bytes_to_words(&self.value) }
     }
 
-    fn traffic(&self) -> Option<Traffic> {
+    /// With G.709's NMC.
+    fn traffic(&self, is_plain: bool) -> Option<(Traffic, u16)> {
         match self.kind {
-            // GMPLS puts the bandwidth in the peak rate. Plain MPLS leaves that infinite.
-            INTSERV => [5, 3]
+            // GMPLS puts the bandwidth in the peak rate.
+            INTSERV => if is_plain { [TOKEN_RATE, PEAK_RATE] } else { [PEAK_RATE, TOKEN_RATE] }
                 .into_iter()
                 .filter_map(|index| self.word(index).map(f32::from_bits))
                 .find(|rate| rate.is_finite())
-                .map(Traffic::Rate),
+                .map(|rate| (Traffic::Rate(rate), 0)),
             SONET | G709 => Envelope::read_traffic(self.kind == SONET, Cursor(&self.value)),
             _ => None,
         }
     }
 
-    fn hops(&self) -> Vec<Hop> {
-        let (mut rest, mut hops) = (Cursor(&self.value), Vec::new());
-        while let Some((kind, len)) = rest.u8().zip(rest.u8()) {
-            let Some(value) = usize::from(len).checked_sub(2).and_then(|len| rest.take(len)) else {
-                return [hops, vec![Hop::Unknown]].concat();
+    fn subobjects(&self) -> Vec<Subobject> {
+        let mut rest = Cursor(&self.value);
+        let mut all = Vec::new();
+        while let [_, len, ..] = *rest.0 {
+            let is_legal = len > 0 && len.is_multiple_of(4);
+            let Some(bytes) = rest.take(len.into()).filter(|_| is_legal) else {
+                all.push(Hop::Unknown.into());
+                break;
             };
-            let node = |address: [u8; 4], prefix_len: u8| Hop::Node {
-                address: address.into(),
-                prefix_len,
-                is_loose: kind & 0x80 != 0,
-            };
-            hops.push(match (kind & 0x7F, value) {
-                (1, &[a, b, c, d, prefix_len @ ..=32, _]) => node([a, b, c, d], prefix_len),
-                (3, [flags, kind, values @ ..]) => Hop::Label {
-                    labels: Labels { kind: *kind, values: bytes_to_words(values) },
-                    is_upstream: flags & 0x80 != 0,
-                },
-                (4, &[_, _, a, b, c, d, _, _, _, _]) => node([a, b, c, d], 32),
-                _ => Hop::Unknown,
-            });
+            all.push(read_subobject(bytes));
         }
-        hops
+        all
+    }
+
+    /// RFC 2205, section 3.10: an unknown class of the form 11bbbbbb goes on unexamined.
+    fn is_passed_on(&self) -> bool {
+        matches!(self.class, ADSPEC | POLICY_DATA | PROTECTION)
+            || (self.class >= 0xC0 && self.class != ADMIN_STATUS)
     }
 }
 
 impl Packet {
-    fn word(&self, class: u8, index: usize) -> Option<u32> {
-        self.find(class)?.word(index)
+    /// The address of the node that has sent it on its last hop. A PathErr has none.
+    pub(in crate::gmpls) fn hop(&self) -> Option<Ipv4Addr> {
+        self.word(HOP, 0).map(Ipv4Addr::from)
+    }
+
+    /// The last node in a Path's recorded route, which is the same as its hop.
+    pub(in crate::gmpls) fn last_recorded(&self) -> Option<Ipv4Addr> {
+        self.find(RECORD_ROUTE)?.subobjects().first()?.address()
+    }
+
+    /// Whether it keeps the ingress's address as its source all the way (RFC 2205, section 3.1.3).
+    pub(in crate::gmpls) fn is_from_ingress(&self, source: Ipv4Addr) -> bool {
+        matches!(self.kind, PATH | PATH_TEAR)
+            && self.word(SENDER_TEMPLATE, 0) == Some(source.into())
     }
 
     fn label_set(&self, class: u8) -> LabelSet {
-        LabelSet::read(
-            self.objects
-                .iter()
-                .filter(|object| object.class == class)
-                .map(|object| &object.value[..]),
-        )
+        LabelSet::read(self.all(class).map(|object| &object.value[..]))
     }
 
-    fn key(&self) -> Option<LspKey> {
-        let [session, sender] =
-            [self.find(SESSION), self.find(SENDER_TEMPLATE).or(self.find(FILTER_SPEC))]
-                .map(|object| object.filter(|object| object.kind == LSP_TUNNEL));
-        let (session, sender) = (session?, sender?);
-        let rest = (session.word(0)?.into(), session.word(2)?, sender.word(1)? as u16);
+    fn passed(&self) -> Vec<Object> {
+        self.objects.iter().filter(|object| object.is_passed_on()).cloned().collect()
+    }
+
+    pub(in crate::gmpls) fn key(&self) -> Option<LspKey> {
+        let is_tunnel = |object: &&Object| object.kind == LSP_TUNNEL;
+        let session = self.find(SESSION).filter(is_tunnel)?;
+        let sender = self.find(SENDER_TEMPLATE).or(self.find(FILTER_SPEC)).filter(is_tunnel)?;
         Some(LspKey {
             ingress: sender.word(0)?.into(),
             id: session.word(1)? as u16,
             protocol: Protocol::RsvpTe,
-            rest,
+            rest: (session.word(0)?.into(), session.word(2)?, sender.word(1)? as u16),
         })
+    }
+
+    fn envelope(&self) -> Envelope {
+        let is_plain = self.find(LABEL_REQUEST).is_some_and(|request| request.kind == 1);
+        let tspec = self.find(SENDER_TSPEC);
+        let traffic = tspec.or(self.find(FLOWSPEC)).and_then(|object| object.traffic(is_plain));
+        let tlvs = self.find(HOP).filter(|hop| hop.kind == 3).and_then(|hop| hop.value.get(8..));
+        Envelope {
+            refresh_ms: self.word(TIME_VALUES, 0),
+            hop: self.hop(),
+            handle: self.word(HOP, 1).unwrap_or_default(),
+            interface: InterfaceId(tlvs.unwrap_or_default().to_vec()),
+            traffic: traffic.map(|(traffic, _)| traffic),
+            components: traffic.map_or(0, |(_, components)| components),
+            tspec: tspec.filter(|tspec| tspec.kind != G709).cloned(),
+            is_plain,
+            is_shared: self.word(STYLE, 0).is_some_and(|style| style & 0x1F == SHARED_EXPLICIT),
+        }
     }
 
     fn failure(&self) -> Option<Failure> {
-        let (node, word) = (self.word(ERROR_SPEC, 0)?.into(), self.word(ERROR_SPEC, 1)?);
+        let word = self.word(ERROR_SPEC, 1)?;
         Some(Failure {
             problem: Problem((word >> 16) as u8, word as u16),
-            node,
+            node: self.word(ERROR_SPEC, 0)?.into(),
             is_removed: word & STATE_REMOVED != 0,
             acceptable: self.label_set(ACCEPTABLE_LABEL_SET),
+            spec: self.find(ERROR_SPEC).cloned(),
         })
     }
 
-    fn request(
-        &self,
-        key: LspKey,
-        interface: Option<u32>,
-        traffic: Option<Traffic>,
-    ) -> Result<Request, Problem> {
-        for Object { class, kind, .. } in self.objects.iter().filter(|object| object.class < 0x80) {
+    fn check_classes(&self) -> Result<(), Problem> {
+        let must_be_known = |object: &&Object| (1..0x80).contains(&object.class);
+        for Object { class, kind, .. } in self.objects.iter().filter(must_be_known) {
+            let value = u16::from_be_bytes([*class, *kind]);
             match KNOWN.iter().find(|(known, _)| known == class) {
-                Some((_, kinds)) if kinds.contains(kind) || *class == 0 => {}
-                known => {
-                    return Err(Problem(
-                        known.map_or(Problem::UNKNOWN_CLASS, |_| Problem::UNKNOWN_TYPE),
-                        u16::from_be_bytes([*class, *kind]),
-                    ));
-                }
+                Some((_, kinds)) if kinds.contains(kind) => {}
+                Some(_) => return Err(Problem(Problem::UNKNOWN_TYPE, value)),
+                None => return Err(Problem(Problem::UNKNOWN_CLASS, value)),
             }
         }
-        let request = self.find(LABEL_REQUEST).ok_or(Problem::UNSUPPORTED)?;
-        let word = request
-            .word(0)
-            .map(|word| if request.kind == 1 { u32::from(PSC) << 16 | word & 0xFFFF } else { word })
-            .ok_or(Problem::UNSUPPORTED)?;
-        let [upstream, suggested] =
-            [UPSTREAM_LABEL, SUGGESTED_LABEL].map(|class| self.find(class).map(Object::labels));
-        let name = self.find(SESSION_ATTRIBUTE).and_then(|attribute| {
-            let (len, name) = attribute
-                .value
-                .get(if attribute.kind == LSP_TUNNEL { 3 } else { 15 }..)?
-                .split_first()?;
-            Some(
-                String::from_utf8_lossy(name.get(..usize::from(*len))?)
-                    .trim_end_matches('\0')
-                    .to_owned(),
-            )
-        });
-        let is_foreign = |object: &&Object| {
-            object.class >= 0xC0 && !matches!(object.class, ADMIN_STATUS | SESSION_ATTRIBUTE)
+        Ok(())
+    }
+
+    fn name(&self) -> Option<String> {
+        let [_, _, _, len, name @ ..] = self.find(SESSION_ATTRIBUTE)?.after_affinities() else {
+            return None;
         };
+        let name = String::from_utf8_lossy(name.get(..usize::from(*len))?);
+        Some(name.trim_end_matches('\0').to_owned())
+    }
+
+    fn request(&self, key: LspKey, envelope: &Envelope) -> Result<Request, Problem> {
+        self.check_classes()?;
+        let mut word = self.word(LABEL_REQUEST, 0).ok_or(Problem::UNSUPPORTED)?;
+        if envelope.is_plain {
+            word = u32::from(PSC) << 16 | word & 0xFFFF;
+        }
+        let labels = |class: u8| self.find(class).map(Object::labels);
+        let upstream = labels(UPSTREAM_LABEL);
+        // We keep nothing across a restart, so the label that we once gave is only a suggestion.
+        let suggested = labels(RECOVERY_LABEL).or(labels(SUGGESTED_LABEL));
+        let traffic = envelope.traffic.ok_or(Problem::BAD_TSPEC)?;
+        let band = upstream.iter().chain(&suggested).find_map(Labels::band);
         Ok(Request {
-            name: name.unwrap_or_default(),
+            name: self.name().unwrap_or_default(),
             egress: key.rest.0,
-            signal: Signal::from_request_word(
-                word,
-                traffic.ok_or(Problem::BAD_TSPEC)?,
-                upstream.iter().chain(&suggested).find_map(Labels::band),
-            ),
-            route: self.find(EXPLICIT_ROUTE).map(Object::hops).unwrap_or_default(),
-            recorded: self.find(RECORD_ROUTE).map(Object::hops),
+            signal: Signal::from_request_word(word, traffic, band),
+            route: self.find(EXPLICIT_ROUTE).map(Object::subobjects).unwrap_or_default(),
+            recorded: self.find(RECORD_ROUTE).map(Object::subobjects),
             upstream,
             suggested,
+            recovery: None,
             label_set: self.label_set(LABEL_SET),
             protection: self.word(PROTECTION, 0).unwrap_or(0),
             admin: self.word(ADMIN_STATUS, 0).unwrap_or(0),
-            interface,
-            foreign: self.objects.iter().filter(is_foreign).cloned().collect(),
+            passed: self.passed(),
         })
+    }
+
+    fn reply(&self, envelope: &Envelope) -> Option<Reply> {
+        let labels = self.find(LABEL)?.labels();
+        self.all(LABEL).all(|object| object.kind == labels.kind).then(|| Reply {
+            labels,
+            recorded: self.find(RECORD_ROUTE).map(Object::subobjects),
+            admin: self.word(ADMIN_STATUS, 0).unwrap_or(0),
+            is_shared: envelope.is_shared,
+            passed: self.passed(),
+            siblings: Vec::new(),
+        })
+    }
+
+    /// The message that it would be for each of its senders alone.
+    fn for_each_filter(&self) -> Vec<Packet> {
+        let is_descriptor = |object: &&Object| {
+            matches!(object.class, FLOWSPEC | FILTER_SPEC | LABEL | RECORD_ROUTE)
+        };
+        let common: Vec<Object> =
+            self.objects.iter().filter(|object| !is_descriptor(object)).cloned().collect();
+        let mut flowspec = None;
+        let mut packets: Vec<Packet> = Vec::new();
+        for object in self.objects.iter().filter(is_descriptor) {
+            match object.class {
+                FLOWSPEC => flowspec = Some(object),
+                FILTER_SPEC if packets.len() == MOST_FILTERS => break,
+                FILTER_SPEC => {
+                    let objects = common.iter().chain(flowspec).chain([object]).cloned().collect();
+                    packets.push(Packet { kind: self.kind, objects });
+                }
+                _ => packets.last_mut().into_iter().for_each(|it| it.objects.push(object.clone())),
+            }
+        }
+        packets
+    }
+
+    fn hear(&self) -> Option<Heard> {
+        match self.kind {
+            HELLO_MESSAGE => {
+                return Some(Heard::Hello(Hello {
+                    is_request: self.find(HELLO)?.kind == 1,
+                    instance: self.word(HELLO, 0)?,
+                    restart: self.word(RESTART_CAP, 0).zip(self.word(RESTART_CAP, 1)),
+                }));
+            }
+            SREFRESH => return Some(Heard::Summary(self.summary())),
+            _ => {}
+        }
+        let key = self.key()?;
+        let envelope = self.envelope();
+        let body = match self.kind {
+            PATH | RESV if envelope.refresh_ms.is_none() => return None,
+            PATH => match self.request(key, &envelope) {
+                Ok(request) => Body::Path(Box::new(request)),
+                Err(problem) => return Some(Heard::Unusable(key, envelope, problem)),
+            },
+            RESV => Body::Resv(self.reply(&envelope)?),
+            PATH_ERR => Body::PathErr(self.failure()?),
+            RESV_ERR => Body::ResvErr(self.failure()?),
+            PATH_TEAR => Body::PathTear,
+            RESV_TEAR => Body::ResvTear,
+            _ => return None,
+        };
+        Some(Heard::Message(key, envelope, body))
     }
 }
 
-/// Nothing, for a message that is of no use to us or lacks what it must have.
-pub(in crate::gmpls) fn interpret(packet: &Packet) -> Option<Heard> {
-    if packet.kind == HELLO_MESSAGE {
-        return Some(Heard::Hello {
-            is_request: packet.find(HELLO)?.kind == 1,
-            instance: packet.word(HELLO, 0)?,
-            restart_ms: packet.word(RESTART_CAP, 0),
-        });
+/// What it says of each LSP. Nothing, for a message that is of no use to us or lacks what it must have.
+pub(in crate::gmpls) fn interpret(packet: &Packet) -> Vec<Heard> {
+    if packet.all(FILTER_SPEC).count() > 1 {
+        packet.for_each_filter().iter().filter_map(Packet::hear).collect()
+    } else {
+        Vec::from_iter(packet.hear())
     }
-    let (key, (handle, interface)) = (
-        packet.key()?,
-        packet.find(HOP).and_then(|hop| Envelope::read_hop(Cursor(&hop.value))).unwrap_or_default(),
-    );
-    let traffic = packet.find(SENDER_TSPEC).or(packet.find(FLOWSPEC)).and_then(Object::traffic);
-    let envelope = Envelope {
-        refresh_ms: packet.word(TIME_VALUES, 0),
-        handle,
-        traffic,
-        ..Envelope::default()
-    };
-    let body = match packet.kind {
-        PATH | RESV if envelope.refresh_ms.is_none() => return None,
-        PATH => match packet.request(key, interface, traffic) {
-            Ok(request) => Body::Path(Box::new(request)),
-            Err(problem) => return Some(Heard::Unusable(key, envelope, problem)),
-        },
-        RESV => {
-            let (labels, recorded) =
-                (packet.find(LABEL)?.labels(), packet.find(RECORD_ROUTE).map(Object::hops));
-            let is_one_kind = packet
-                .objects
-                .iter()
-                .all(|object| object.class != LABEL || object.kind == labels.kind);
-            is_one_kind.then(|| {
-                Body::Resv(Reply {
-                    labels,
-                    traffic,
-                    recorded,
-                    admin: packet.word(ADMIN_STATUS, 0).unwrap_or(0),
-                })
-            })?
-        }
-        PATH_ERR => Body::PathErr(packet.failure()?),
-        RESV_ERR => Body::ResvErr(packet.failure()?),
-        PATH_TEAR => Body::PathTear,
-        RESV_TEAR => Body::ResvTear,
-        _ => return None,
-    };
-    Some(Heard::Message(key, envelope, body))
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use plesio_dataplane::Time;
 
 use super::{FIRST_RETRY, Intent, Signaller};
-use crate::gmpls::message::{ADMIN_DOWN, DELETING, REFLECT, Request};
+use crate::gmpls::message::{ADMIN_DOWN, DELETING, REFLECT, Request, SECONDARY};
 use crate::gmpls::{Labels, LspKey, Protocol};
 
 const LONGEST_RETRY: Duration = Duration::from_secs(8);
@@ -54,6 +54,9 @@ impl Signaller {
         // One that is still being deleted has the id that this one needs.
         self.tear_down(key, now);
         self.wish_names.insert(key, name.to_owned());
+        if intent.primary.is_some() {
+            self.secondaries.insert(name.to_owned());
+        }
         self.wishes.insert(
             name.to_owned(),
             Wish { intent, failure: None, retry_at: now, backoff: Duration::ZERO },
@@ -67,7 +70,9 @@ impl Signaller {
             return;
         };
         self.wish_names.remove(&key);
-        match self.lsps.get_mut(&key).filter(|lsp| lsp.is_up) {
+        self.secondaries.remove(name);
+        // Plain MPLS has no graceful deletion.
+        match self.lsps.get_mut(&key).filter(|lsp| lsp.is_up && !lsp.request.signal.is_plain()) {
             Some(lsp) => {
                 lsp.delete_by = Some(now + DELETION_TIME);
                 self.change_admin(key, REFLECT | DELETING, now);
@@ -91,18 +96,51 @@ impl Signaller {
             name: name.clone(),
             egress: intent.egress,
             signal: intent.signal,
-            route: intent.route.clone(),
+            route: intent.route.iter().cloned().map(Into::into).collect(),
             recorded: (key.protocol == Protocol::RsvpTe).then(Vec::new),
-            upstream: intent.is_bidirectional.then(|| Labels::new(Vec::new())),
+            upstream: (intent.is_bidirectional && !intent.signal.is_plain())
+                .then(|| Labels::new(Vec::new())),
             suggested: None,
             label_set: intent.label_set.clone(),
-            protection: intent.protection.into(),
+            protection: self.protection_of(intent),
             admin: admin(intent),
-            interface: None,
-            foreign: Vec::new(),
+            recovery: None,
+            passed: Vec::new(),
         };
         if let Err(problem) = self.extend(key, request, None, link.as_deref(), now) {
             self.postpone(key, format!("{problem} here"), now);
+        }
+    }
+
+    /// A secondary LSP is needed once its primary has failed, or has gone unanswered for a while.
+    fn protection_of(&self, intent: &Intent) -> u32 {
+        let stands_by = intent.primary.as_ref().is_some_and(|name| {
+            let Some(primary) = self.wishes.get(name) else { return true };
+            let lsp = self.lsps.get(&self.key_of(&primary.intent));
+            let is_unanswered =
+                lsp.is_some_and(|lsp| !lsp.is_up && lsp.retry_interval > 4 * FIRST_RETRY);
+            primary.failure.is_none() && !is_unanswered
+        });
+        u32::from(intent.protection) | if stands_by { SECONDARY } else { 0 }
+    }
+
+    /// Puts secondary LSPs to use, or out of it, as their primaries go and come.
+    pub(super) fn review_secondaries(&mut self, now: Time) {
+        let intents =
+            self.secondaries.iter().filter_map(|name| Some(&self.wishes.get(name)?.intent));
+        let wanted: Vec<(LspKey, u32)> =
+            intents.map(|intent| (self.key_of(intent), self.protection_of(intent))).collect();
+        for (key, protection) in wanted {
+            let Some(lsp) = self.lsps.get_mut(&key) else { continue };
+            if std::mem::replace(&mut lsp.request.protection, protection) == protection {
+                continue;
+            }
+            let is_answered = lsp.reply.is_some();
+            self.send_request(key, now);
+            if is_answered {
+                self.connect(key, false, now);
+            }
+            self.schedule(key);
         }
     }
 

@@ -5,18 +5,35 @@ use std::time::Duration;
 
 use plesio_dataplane::Time;
 
+use super::delivery::Advertised;
 use super::{CrossConnect, Role};
 use crate::gmpls::message::{Envelope, Reply, Request};
+use crate::gmpls::rsvp::MessageId;
 use crate::gmpls::space::Shape;
-use crate::gmpls::{LabelSet, Labels};
+use crate::gmpls::{LabelSet, Labels, LspKey};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Side {
+    /// Toward the ingress.
+    Previous,
+    Next,
+}
+
+impl Side {
+    pub(super) const BOTH: [Side; 2] = [Side::Previous, Side::Next];
+}
 
 /// An LSP on one of its two links.
 pub(super) struct Leg {
     pub link: String,
     pub neighbor: Ipv4Addr,
     pub shape: Shape,
-    /// For the messages that we send on it.
+    /// With Shared Explicit style, the session whose LSPs share their bandwidth.
+    pub session: Option<LspKey>,
+    /// For the messages that we send on it. Its `hop` is where they go.
     pub envelope: Envelope,
+    /// Our Path is addressed to the egress, and the neighbour catches it by its Router Alert.
+    pub alerts_routers: bool,
     /// Toward the egress, and toward the ingress.
     pub down: Option<Labels>,
     pub up: Option<Labels>,
@@ -25,6 +42,33 @@ pub(super) struct Leg {
     /// When the neighbour's state lapses, unless it is refreshed; and how long a refresh lasts.
     pub expires: Option<Time>,
     pub lifetime: Duration,
+    /// The neighbour has restarted, and has not spoken of this LSP since.
+    pub is_unconfirmed: bool,
+    /// The same, and it has kept its cross-connects.
+    pub is_recovering: bool,
+    pub advertised: Option<Advertised>,
+    /// That of the neighbour's last Path or Resv.
+    pub received: Option<MessageId>,
+}
+
+impl Leg {
+    /// RFC 2205, section 3.7: three refreshes may be lost. CR-LDP's state does not lapse.
+    pub(super) fn refresh(&mut self, envelope: &Envelope, now: Time) {
+        let period = Duration::from_millis(envelope.refresh_ms.unwrap_or(0).max(100).into());
+        self.lifetime = period * 21 / 4;
+        self.expires = envelope.refresh_ms.map(|_| now + self.lifetime);
+        self.envelope.hop = envelope.hop;
+        self.is_unconfirmed = false;
+        self.is_recovering = false;
+    }
+
+    /// Notes what the reply to a request must quote.
+    pub(super) fn take_request(&mut self, envelope: &Envelope, now: Time) {
+        self.refresh(envelope, now);
+        self.envelope.handle = envelope.handle;
+        self.envelope.interface.clone_from(&envelope.interface);
+        self.envelope.tspec.clone_from(&envelope.tspec);
+    }
 }
 
 pub(super) struct Lsp {
@@ -41,6 +85,8 @@ pub(super) struct Lsp {
     /// What the fabric has been told, with the number of that change.
     pub connection: Option<(CrossConnect, u64)>,
     pub is_up: bool,
+    /// An error that has left it standing, and until when that is news.
+    pub warning: Option<(String, Time)>,
     pub refresh_at: Time,
     /// Until it is up, requests are repeated at growing intervals.
     pub retry_interval: Duration,
@@ -59,8 +105,27 @@ impl Lsp {
         }
     }
 
+    pub(super) fn leg(&self, side: Side) -> Option<&Leg> {
+        match side {
+            Side::Previous => self.previous.as_ref(),
+            Side::Next => self.next.as_ref(),
+        }
+    }
+
+    pub(super) fn leg_mut(&mut self, side: Side) -> Option<&mut Leg> {
+        match side {
+            Side::Previous => self.previous.as_mut(),
+            Side::Next => self.next.as_mut(),
+        }
+    }
+
     pub(super) fn legs(&self) -> impl Iterator<Item = &Leg> {
         self.previous.iter().chain(&self.next)
+    }
+
+    /// Whether our request has yet to be answered, or to be answered again.
+    pub(super) fn awaits_reply(&self) -> bool {
+        self.next.as_ref().is_some_and(|next| self.reply.is_none() || next.is_unconfirmed)
     }
 
     pub(super) fn deadline(&self) -> Time {

@@ -1,22 +1,30 @@
 //! The signaller: ingress, transit and egress, for both protocols.
 
+mod addresses;
+mod admission;
 mod channel;
+mod delivery;
+mod explicit_route;
 mod ingress;
 mod legs;
 mod lsp;
+mod modify;
 mod path;
 mod reservation;
+mod rsvp_input;
 mod status;
 mod teardown;
 
 use std::cmp::Reverse;
-use std::collections::{BTreeMap, BinaryHeap, HashMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, BinaryHeap, HashMap, VecDeque};
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
+pub use addresses::Adjacency;
 use channel::Channel;
+use delivery::Delivery;
 use ingress::Wish;
-use lsp::{Leg, Lsp};
+use lsp::{Lsp, Side};
 use plesio_dataplane::Time;
 pub use status::{
     CrossConnect, Intent, LinkConfig, LinkStatus, LspState, LspStatus, Role, Termination,
@@ -24,7 +32,7 @@ pub use status::{
 
 use super::message::{Body, Envelope, Failure};
 use super::problem::Problem;
-use super::rsvp::{self, Heard, Packet};
+use super::rsvp::{self, Datagram};
 use super::{LabelSet, LspKey, Protocol, Space, cr_ldp};
 use crate::LabelPool;
 use crate::ldp::wire::Message;
@@ -37,10 +45,13 @@ const FIRST_REQUEST_ID: u32 = 1 << 31;
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub enum Output {
+    /// From the router id, straight to a neighbour.
     Rsvp {
         to: Ipv4Addr,
         bytes: Vec<u8>,
     },
+    /// From another address, or with Router Alert. There is none before [`Signaller::set_host`].
+    RsvpDatagram(Datagram),
     CrLdp {
         to: Ipv4Addr,
         message: Box<Message>,
@@ -58,6 +69,9 @@ struct Link {
     config: LinkConfig,
     space: Space,
     lsps: usize,
+    adjacency: Option<Adjacency>,
+    /// The bandwidths of the LSPs in each session that shares. The link reserves the largest.
+    shared: HashMap<LspKey, Vec<f64>>,
 }
 
 pub struct Signaller {
@@ -67,7 +81,13 @@ pub struct Signaller {
     pub refresh: Duration,
     /// Whether cross-connects wait for an answer.
     pub has_fabric: bool,
+    /// Whether we offer and use RFC 2961. Its messages are understood either way.
+    pub reduces_refreshes: bool,
+    /// How long neighbours are asked to keep our LSPs while we are silent.
+    pub restart_time: Duration,
     node: Ipv4Addr,
+    host_addresses: Vec<Ipv4Addr>,
+    delivery: Delivery,
     /// Tells this run from the last.
     instance: u32,
     links: BTreeMap<String, Link>,
@@ -75,6 +95,8 @@ pub struct Signaller {
     lsps: BTreeMap<LspKey, Lsp>,
     wishes: BTreeMap<String, Wish>,
     wish_names: HashMap<LspKey, String>,
+    /// The names of the wanted LSPs that stand by for another.
+    secondaries: BTreeSet<String>,
     /// Our CR-LDP requests, by message id.
     requests: HashMap<u32, LspKey>,
     timers: BinaryHeap<Reverse<(Time, LspKey)>>,
@@ -86,23 +108,25 @@ pub struct Signaller {
 impl Signaller {
     /// `instance` should be random.
     pub fn new(node: Ipv4Addr, instance: u32) -> Signaller {
-        let (labels, links, channels, lsps, wishes, wish_names, requests, timers, outputs) =
-            Default::default();
-        let (refresh, instance) = (Duration::from_secs(30), instance.max(1));
         Signaller {
-            labels,
-            refresh,
+            labels: LabelPool::default(),
+            refresh: Duration::from_secs(30),
             has_fabric: false,
+            reduces_refreshes: false,
+            restart_time: Duration::from_secs(120),
             node,
-            instance,
-            links,
-            channels,
-            lsps,
-            wishes,
-            wish_names,
-            requests,
-            timers,
-            outputs,
+            host_addresses: Vec::new(),
+            delivery: Delivery::default(),
+            instance: instance.max(1),
+            links: BTreeMap::new(),
+            channels: BTreeMap::new(),
+            lsps: BTreeMap::new(),
+            wishes: BTreeMap::new(),
+            wish_names: HashMap::new(),
+            secondaries: BTreeSet::new(),
+            requests: HashMap::new(),
+            timers: BinaryHeap::new(),
+            outputs: VecDeque::new(),
             serial: 0,
             has_changed: false,
         }
@@ -125,66 +149,52 @@ impl Signaller {
                 config: config.clone(),
                 space: Space::new(config.link_type, config.channels, config.bytes_per_second),
                 lsps: 0,
+                adjacency: None,
+                shared: HashMap::new(),
             };
             self.links.entry(name.clone()).or_insert_with(link);
         }
         self.update_channels(now);
         self.hasten_wishes(now);
+        self.review_secondaries(now);
     }
 
     fn keys_where(&self, is_wanted: impl Fn(&Lsp) -> bool) -> Vec<LspKey> {
         self.lsps.iter().filter(|(_, lsp)| is_wanted(lsp)).map(|(key, _)| *key).collect()
     }
 
-    /// Takes an RSVP message, without its IP header. Strangers and damaged messages get no answer.
-    pub fn handle_rsvp(&mut self, from: Ipv4Addr, bytes: &[u8], now: Time) {
-        let heard = Some(bytes)
-            .filter(|_| self.channels.contains_key(&(from, Protocol::RsvpTe)))
-            .and_then(|bytes| rsvp::interpret(&Packet::parse(bytes).ok()?));
-        match heard {
-            Some(Heard::Message(key, envelope, body)) => {
-                self.handle(from, key, envelope, body, now)
-            }
-            Some(Heard::Unusable(key, envelope, problem)) => {
-                self.refuse(from, key, &envelope, problem, LabelSet::default())
-            }
-            Some(Heard::Hello { is_request, instance, restart_ms }) => {
-                self.handle_hello(from, is_request, instance, restart_ms, now)
-            }
-            None => {}
-        }
-    }
-
     pub fn handle_cr_ldp(&mut self, from: Ipv4Addr, message: &Message, now: Time) {
         match cr_ldp::interpret(message, |id| self.requests.get(&id).copied(), from)
             .filter(|_| self.channels.contains_key(&(from, Protocol::CrLdp)))
         {
-            Some((key, envelope, Ok(body))) => self.handle(from, key, envelope, body, now),
+            Some((key, envelope, Ok(body))) => self.handle(from, key, &envelope, body, now),
             Some((key, envelope, Err(problem))) => {
                 self.refuse(from, key, &envelope, problem, LabelSet::default())
             }
             None => {}
         }
+        self.review_secondaries(now);
     }
 
-    fn handle(&mut self, from: Ipv4Addr, key: LspKey, envelope: Envelope, body: Body, now: Time) {
-        let is_from = |leg: fn(&Lsp) -> &Option<Leg>| {
+    fn handle(&mut self, from: Ipv4Addr, key: LspKey, envelope: &Envelope, body: Body, now: Time) {
+        let is_from = |side: Side| {
             self.lsps
                 .get(&key)
-                .and_then(|lsp| leg(lsp).as_ref())
+                .and_then(|lsp| lsp.leg(side))
                 .is_some_and(|leg| leg.neighbor == from)
         };
-        match (body, is_from(|lsp| &lsp.previous), is_from(|lsp| &lsp.next)) {
+        match (body, is_from(Side::Previous), is_from(Side::Next)) {
             (Body::Path(request), ..) => self.handle_path(from, key, envelope, *request, now),
-            (Body::Resv(reply), _, true) => self.handle_reply(key, &envelope, reply, now),
+            (Body::Resv(reply), _, true) => self.handle_reply(key, envelope, reply, now),
             (Body::Resv(_), ..) if key.protocol == Protocol::CrLdp => {
-                self.send(from, key, &envelope, &Body::PathTear)
+                self.answer(from, key, envelope, &Body::PathTear)
             }
             (Body::Resv(_), ..) => {
-                self.send(from, key, &envelope, &Body::ResvErr(self.failure(Problem::NO_PATH)))
+                let failure = Failure { is_removed: false, ..self.failure(Problem::NO_PATH) };
+                self.answer(from, key, envelope, &Body::ResvErr(failure))
             }
             (Body::PathErr(failure), _, true) => self.handle_path_error(key, failure, now),
-            (Body::ResvErr(failure), true, _) => self.handle_reply_error(key, &failure, now),
+            (Body::ResvErr(failure), true, _) => self.handle_reply_error(key, failure, now),
             (Body::PathTear, true, _) => self.tear_down(key, now),
             (Body::ResvTear, _, true) => {
                 self.withdraw(key, format!("{from} has torn it down"), now)
@@ -196,7 +206,8 @@ impl Signaller {
     }
 
     fn failure(&self, problem: Problem) -> Failure {
-        Failure { problem, node: self.node, is_removed: true, acceptable: LabelSet::default() }
+        let acceptable = LabelSet::default();
+        Failure { problem, node: self.node, is_removed: true, acceptable, spec: None }
     }
 
     fn refuse(
@@ -208,34 +219,37 @@ impl Signaller {
         acceptable: LabelSet,
     ) {
         let is_removed = !self.lsps.contains_key(&key);
-        self.send(
-            to,
-            key,
-            envelope,
-            &Body::PathErr(Failure { acceptable, is_removed, ..self.failure(problem) }),
-        );
+        let failure = Failure { acceptable, is_removed, ..self.failure(problem) };
+        self.answer(to, key, envelope, &Body::PathErr(failure));
     }
 
-    fn send(&mut self, to: Ipv4Addr, key: LspKey, envelope: &Envelope, body: &Body) {
-        let envelope = &Envelope { refresh_ms: Some(self.refresh.as_millis() as u32), ..*envelope };
-        self.outputs.extend(match key.protocol {
-            Protocol::RsvpTe => rsvp::express(self.node, key, envelope, body)
-                .map(|bytes| Output::Rsvp { to, bytes }),
-            Protocol::CrLdp => Some(Output::CrLdp {
-                to,
-                message: Box::new(cr_ldp::express(self.node, key, envelope, body)),
-            }),
-        });
+    fn with_refresh(&self, envelope: &Envelope) -> Envelope {
+        Envelope { refresh_ms: Some(self.refresh.as_millis() as u32), ..envelope.clone() }
     }
 
-    fn send_on(&mut self, key: LspKey, leg: fn(&Lsp) -> &Option<Leg>, body: &Body) {
-        if let Some((to, envelope)) = self
-            .lsps
-            .get(&key)
-            .and_then(|lsp| leg(lsp).as_ref())
-            .map(|leg| (leg.neighbor, leg.envelope))
-        {
-            self.send(to, key, &envelope, body);
+    /// Answers the message that came with this envelope, whether we have its LSP or not.
+    fn answer(&mut self, to: Ipv4Addr, key: LspKey, envelope: &Envelope, body: &Body) {
+        if key.protocol == Protocol::CrLdp {
+            let message = Box::new(cr_ldp::express(self.node, key, envelope, body));
+            self.outputs.push_back(Output::CrLdp { to, message });
+        } else if let Some(packet) = rsvp::express(self.node, key, envelope, body) {
+            self.send_once(self.node, envelope.hop.unwrap_or(to), &packet);
+        }
+    }
+
+    fn send_on(&mut self, key: LspKey, side: Side, body: &Body, now: Time) {
+        if key.protocol == Protocol::RsvpTe {
+            self.send_rsvp(key, side, body, now);
+        } else if let Some(leg) = self.lsps.get(&key).and_then(|lsp| lsp.leg(side)) {
+            self.answer(leg.neighbor, key, &leg.envelope.clone(), body);
+        }
+    }
+
+    /// Sends a leg's request or reply again.
+    fn send_state(&mut self, key: LspKey, side: Side, now: Time) {
+        match side {
+            Side::Previous => self.send_reply(key, now),
+            Side::Next => self.send_request(key, now),
         }
     }
 
@@ -253,6 +267,7 @@ impl Signaller {
         self.channels
             .values()
             .filter_map(Channel::deadline)
+            .chain(self.delivery.deadline())
             .chain(self.timers.peek().map(|Reverse((due, _))| *due))
             .min()
     }
@@ -272,6 +287,8 @@ impl Signaller {
                 None => self.pursue(key, now),
             }
         }
+        self.watch_delivery(now);
+        self.review_secondaries(now);
     }
 
     pub fn poll_output(&mut self) -> Option<Output> {

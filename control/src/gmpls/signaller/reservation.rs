@@ -4,10 +4,15 @@ use std::time::Duration;
 
 use plesio_dataplane::Time;
 
-use super::{Output, Role, Signaller};
-use crate::gmpls::message::{Body, DELETING, Envelope, Failure, REFLECT, Reply};
+use super::lsp::{Leg, Side};
+use super::{CrossConnect, Output, Role, Signaller};
+use crate::gmpls::message::{Body, DELETING, Envelope, Failure, REFLECT, Reply, Request};
 use crate::gmpls::problem::Problem;
-use crate::gmpls::{Hop, LspKey, Protocol, Traffic};
+use crate::gmpls::{Hop, Labels, LspKey, Protocol, Traffic};
+
+const MOST_RECORDED: usize = 192;
+/// Make-before-break needs two LSPs of a session at a time.
+const MOST_SIBLINGS: usize = 8;
 
 impl Signaller {
     pub(super) fn handle_reply(
@@ -18,139 +23,199 @@ impl Signaller {
         now: Time,
     ) {
         let Some(mut lsp) = self.lsps.remove(&key) else { return };
-        let mut problem = None;
-        if let (Some(next), Some(forwarded)) = (&mut lsp.next, &lsp.forwarded) {
-            let is_other_signal = reply.traffic.is_some_and(|traffic| {
-                !matches!(traffic, Traffic::Rate(_)) && traffic != forwarded.signal.traffic
-            });
-            if is_other_signal {
-                problem = Some(Problem::BAD_FLOWSPEC);
-            } else if next.down.as_ref() != Some(&reply.labels) {
-                // What we suggested or had is given up, unless the way back needs it.
-                let up = next.up.clone().filter(|_| forwarded.upstream.is_some());
-                let is_whole = if next.shape.is_packet() {
-                    true
-                } else {
-                    self.free_labels(next);
-                    forwarded.upstream.as_ref().is_none_or(|up| self.claim(next, up))
-                };
-                let is_allowed =
-                    reply.labels.units().into_iter().all(|label| forwarded.label_set.allows(label));
-                problem = (!is_whole || !is_allowed || !self.claim(next, &reply.labels)).then_some(
-                    if is_allowed { Problem::NO_LABEL } else { Problem::UNACCEPTABLE_LABEL },
-                );
-                (next.up, next.down) =
-                    (up.or(forwarded.upstream.clone()), Some(reply.labels.clone()));
+        let was_answered = lsp.reply.is_some();
+        let outcome = match (&mut lsp.next, &lsp.forwarded) {
+            (Some(next), Some(forwarded)) => {
+                self.take_reply(next, forwarded, envelope, &reply.labels, now)
             }
-            next.refresh(envelope, now);
+            _ => Ok(()),
+        };
+        if let Err(problem) = outcome {
+            let acceptable =
+                lsp.next.as_ref().map(|next| self.acceptable(next)).unwrap_or_default();
+            self.lsps.insert(key, lsp);
+            let failure = Failure { acceptable, is_removed: false, ..self.failure(problem) };
+            self.send_on(key, Side::Next, &Body::ResvErr(failure), now);
+            // A wrong flowspec changes nothing of a reservation that stands.
+            if !was_answered || problem != Problem::BAD_FLOWSPEC {
+                self.fail(key, problem, now);
+            }
+            return;
         }
-        let (admin, is_news, is_first) =
-            (reply.admin, lsp.reply.as_ref() != Some(&reply), lsp.reply.is_none());
-        lsp.reply = Some(reply);
-        if is_first {
+        let is_deleted = reply.admin & DELETING != 0 && lsp.role() == Role::Ingress;
+        let is_news = lsp.reply.as_ref() != Some(&reply);
+        if !was_answered {
             lsp.refresh_at = now + self.refresh;
         }
-        let acceptable = problem.and(lsp.next.as_ref()).map(|next| self.acceptable(next));
+        lsp.reply = Some(reply);
         self.lsps.insert(key, lsp);
-        if let Some((problem, acceptable)) = problem.zip(acceptable) {
-            self.send_on(
-                key,
-                |lsp| &lsp.next,
-                &Body::ResvErr(Failure { acceptable, is_removed: false, ..self.failure(problem) }),
-            );
-            return self.fail(key, problem, now);
-        }
         self.schedule(key);
-        if admin & DELETING != 0 && self.lsps[&key].role() == Role::Ingress {
+        if is_deleted {
             self.withdraw(key, "the egress has deleted it".to_owned(), now);
         } else if is_news {
-            self.connect(key);
+            self.connect(key, true, now);
         }
     }
 
-    /// Makes the cross-connect, unless that stands as it is, and then tells the previous node.
-    pub(super) fn connect(&mut self, key: LspKey) {
+    fn take_reply(
+        &mut self,
+        next: &mut Leg,
+        forwarded: &Request,
+        envelope: &Envelope,
+        labels: &Labels,
+        now: Time,
+    ) -> Result<(), Problem> {
+        let is_other_signal = |traffic: Traffic| {
+            traffic != forwarded.signal.traffic || !next.envelope.has_components_of(envelope)
+        };
+        if envelope.traffic.is_some_and(|it| !matches!(it, Traffic::Rate(_)) && is_other_signal(it))
+        {
+            return Err(Problem::BAD_FLOWSPEC);
+        }
+        next.refresh(envelope, now);
+        if next.down.as_ref() == Some(labels) {
+            return Ok(());
+        }
+        if !labels.units().into_iter().all(|label| forwarded.label_set.allows(label)) {
+            return Err(Problem::UNACCEPTABLE_LABEL);
+        }
+        if !next.shape.is_packet() {
+            // What we suggested or had is given up, unless the way back needs it.
+            self.free_labels(next);
+            if !forwarded.upstream.as_ref().is_none_or(|upstream| self.claim(next, upstream)) {
+                return Err(Problem::NO_LABEL);
+            }
+        }
+        if !self.claim(next, labels) {
+            return Err(Problem::NO_LABEL);
+        }
+        next.up.clone_from(&forwarded.upstream);
+        next.down = Some(labels.clone());
+        Ok(())
+    }
+
+    /// Makes the cross-connect and then tells the previous node. If the cross-connect stands as it
+    /// is, `replies_anyway` decides.
+    pub(super) fn connect(&mut self, key: LspKey, replies_anyway: bool, now: Time) {
         let Some(lsp) = self.lsps.get_mut(&key) else { return };
-        let connection = lsp.cross_connect(key);
-        if lsp.connection.as_ref().is_some_and(|(known, _)| *known == connection) {
-            return self.send_reply(key);
+        // A secondary LSP holds its labels, and nothing is connected to them.
+        let wanted = (!lsp.request.is_secondary()).then(|| lsp.cross_connect(key));
+        let is_unchanged = match (&lsp.connection, &wanted) {
+            (Some((known, _)), Some(wanted)) => {
+                *known == CrossConnect { name: known.name.clone(), ..wanted.clone() }
+            }
+            (known, wanted) => lsp.is_up && known.is_none() && wanted.is_none(),
+        };
+        if is_unchanged {
+            if replies_anyway {
+                self.send_reply(key, now);
+            }
+            return;
         }
         self.serial += 1;
-        let old = lsp.connection.replace((connection.clone(), self.serial));
-        if !self.has_fabric {
-            return self.come_up(key);
-        }
-        (lsp.is_up, self.has_changed) = (false, true);
+        let old = lsp.connection.take().filter(|_| self.has_fabric);
+        lsp.connection = wanted.clone().map(|connection| (connection, self.serial));
         self.outputs.extend(old.map(|(old, _)| Output::Disconnect(Box::new(old))));
-        self.outputs.push_back(Output::Connect {
-            key,
-            change: self.serial,
-            connection: Box::new(connection),
-        });
+        let Some(connection) = wanted.filter(|_| self.has_fabric) else {
+            return self.come_up(key, now);
+        };
+        lsp.is_up = false;
+        self.has_changed = true;
+        let connection = Box::new(connection);
+        self.outputs.push_back(Output::Connect { key, change: self.serial, connection });
     }
 
     pub fn handle_fabric(&mut self, key: LspKey, change: u64, is_done: bool, now: Time) {
-        if self
-            .lsps
-            .get(&key)
-            .and_then(|lsp| lsp.connection.as_ref())
-            .is_some_and(|(_, current)| *current == change)
-        {
-            if is_done { self.come_up(key) } else { self.fail(key, Problem::FABRIC, now) }
+        let connection = self.lsps.get(&key).and_then(|lsp| lsp.connection.as_ref());
+        if connection.is_some_and(|(_, current)| *current == change) {
+            if is_done {
+                self.come_up(key, now)
+            } else {
+                self.fail(key, Problem::FABRIC, now)
+            }
+            self.review_secondaries(now);
         }
     }
 
-    fn come_up(&mut self, key: LspKey) {
+    fn come_up(&mut self, key: LspKey, now: Time) {
         let Some(lsp) = self.lsps.get_mut(&key) else { return };
-        (lsp.is_up, self.has_changed) = (true, self.has_changed || lsp.role() != Role::Transit);
+        lsp.is_up = true;
+        self.has_changed |= lsp.role() != Role::Transit;
         if let Some(wish) = self.wish_names.get(&key).and_then(|name| self.wishes.get_mut(name)) {
-            (wish.failure, wish.backoff) = (None, Duration::ZERO);
+            wish.failure = None;
+            wish.backoff = Duration::ZERO;
         }
-        self.send_reply(key);
+        self.send_reply(key, now);
     }
 
-    pub(super) fn send_reply(&mut self, key: LspKey) {
-        let Some((lsp, previous)) = self
-            .lsps
-            .get(&key)
-            .filter(|lsp| lsp.is_up)
-            .and_then(|lsp| Some((lsp, lsp.previous.as_ref()?)))
-        else {
+    /// Nothing, while there is nothing to say or the previous node must not be told.
+    fn compose_reply(&self, key: LspKey) -> Option<Reply> {
+        let lsp = self.lsps.get(&key).filter(|lsp| lsp.is_up)?;
+        let previous = lsp.previous.as_ref().filter(|previous| !previous.is_unconfirmed)?;
+        let request = &lsp.request;
+        let own_labels = [(&previous.down, false), (&previous.up, true)]
+            .into_iter()
+            .filter(|_| request.records_labels())
+            .filter_map(|(labels, is_upstream)| {
+                Some(Hop::Label { labels: labels.clone()?, is_upstream })
+            });
+        let own = [Hop::strict(self.node)].into_iter().chain(own_labels).map(Into::into);
+        let beyond = lsp.reply.iter().flat_map(|reply| reply.recorded.iter().flatten().cloned());
+        let recorded =
+            request.recorded.as_ref().map(|_| own.chain(beyond).take(MOST_RECORDED).collect());
+        let labels = previous.down.clone()?;
+        if let Some(reply) = &lsp.reply {
+            return Some(Reply { labels, recorded, ..reply.clone() });
+        }
+        Some(Reply {
+            labels,
+            recorded,
+            admin: if request.admin & REFLECT != 0 { request.admin & !REFLECT } else { 0 },
+            is_shared: request.desires_sharing(),
+            passed: Vec::new(),
+            siblings: Vec::new(),
+        })
+    }
+
+    pub(super) fn send_reply(&mut self, key: LspKey, now: Time) {
+        let Some(mut reply) = self.compose_reply(key) else { return };
+        let Some(previous) = self.lsps.get_mut(&key).and_then(|lsp| lsp.previous.as_mut()) else {
             return;
         };
-        let Some(labels) = previous.down.clone() else { return };
-        let reflected =
-            if lsp.request.admin & REFLECT != 0 { lsp.request.admin & !REFLECT } else { 0 };
-        let own = [(&previous.down, false), (&previous.up, true)].into_iter().filter_map(
-            |(labels, is_upstream)| Some(Hop::Label { labels: labels.clone()?, is_upstream }),
-        );
-        let beyond = lsp.reply.iter().flat_map(|reply| reply.recorded.iter().flatten().cloned());
-        let recorded = lsp.request.recorded.as_ref().map(|_| {
-            [Hop::strict(self.node)].into_iter().chain(own).chain(beyond).take(192).collect()
-        });
-        let reply = Reply {
-            labels,
-            traffic: None,
-            recorded,
-            admin: lsp.reply.as_ref().map_or(reflected, |reply| reply.admin),
-        };
-        self.send_on(key, |lsp| &lsp.previous, &Body::Resv(reply));
+        previous.envelope.is_shared = reply.is_shared;
+        let link = previous.link.clone();
+        // A shared reservation lists all of its senders. One that is left out would lose its label.
+        if reply.is_shared {
+            let session = self
+                .lsps
+                .range(key.session()..)
+                .take_while(|(it, _)| it.session() == key.session());
+            reply.siblings = session
+                .filter(|(it, lsp)| {
+                    **it != key && lsp.previous.as_ref().is_some_and(|leg| leg.link == link)
+                })
+                .filter_map(|(sibling, _)| Some((*sibling, self.compose_reply(*sibling)?)))
+                .take(MOST_SIBLINGS)
+                .collect();
+        }
+        self.send_on(key, Side::Previous, &Body::Resv(reply), now);
     }
 
     /// The ingress has changed the administrative status.
     pub(super) fn change_admin(&mut self, key: LspKey, admin: u32, now: Time) {
         let Some(lsp) = self.lsps.get_mut(&key) else { return };
-        (lsp.request.admin, self.has_changed) = (admin, true);
+        lsp.request.admin = admin;
+        self.has_changed = true;
         match (key.protocol, lsp.role()) {
-            (Protocol::RsvpTe, Role::Egress) => self.send_reply(key),
+            (Protocol::RsvpTe, Role::Egress) => self.send_reply(key, now),
             (Protocol::RsvpTe, _) => self.send_request(key, now),
             (Protocol::CrLdp, Role::Egress) if admin & DELETING != 0 => {
                 self.withdraw(key, String::new(), now)
             }
             (Protocol::CrLdp, Role::Egress) => {
-                self.send_on(key, |lsp| &lsp.previous, &Body::Admin(admin & !REFLECT))
+                self.send_on(key, Side::Previous, &Body::Admin(admin & !REFLECT), now)
             }
-            (Protocol::CrLdp, _) => self.send_on(key, |lsp| &lsp.next, &Body::Admin(admin)),
+            (Protocol::CrLdp, _) => self.send_on(key, Side::Next, &Body::Admin(admin), now),
         }
         self.schedule(key);
     }
@@ -162,6 +227,6 @@ impl Signaller {
         {
             return self.withdraw(key, "the egress has deleted it".to_owned(), now);
         }
-        self.send_on(key, |lsp| &lsp.previous, &Body::Admin(admin));
+        self.send_on(key, Side::Previous, &Body::Admin(admin), now);
     }
 }

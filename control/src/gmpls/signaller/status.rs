@@ -1,12 +1,13 @@
 //! What the signaller is told, and what it reports.
 
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr};
 
 use serde::Serialize;
 
 use super::Signaller;
 use super::lsp::{Leg, Lsp};
 use crate::gmpls::message::{ADMIN_DOWN, DELETING};
+use crate::gmpls::route::Subobject;
 use crate::gmpls::{Hop, LabelSet, Labels, LinkType, LspKey, Protocol, Signal};
 
 #[derive(Clone, Debug, PartialEq)]
@@ -17,6 +18,9 @@ pub struct LinkConfig {
     /// Our interface id, and the neighbour's for the same link.
     pub id: u32,
     pub remote_id: Option<u32>,
+    /// The two ends of a numbered link.
+    pub address: Option<Ipv4Addr>,
+    pub remote_address: Option<IpAddr>,
     /// Both, without it.
     pub protocol: Option<Protocol>,
     /// One of the link flags of RFC 3471, section 7.1.
@@ -33,6 +37,8 @@ impl LinkConfig {
             neighbor,
             id,
             remote_id: None,
+            address: None,
+            remote_address: None,
             protocol: None,
             protection: 0x02,
             channels,
@@ -63,6 +69,8 @@ pub struct Intent {
     /// The link flags of which each link must have one; or zero.
     pub protection: u8,
     pub is_admin_down: bool,
+    /// The LSP for which this is the secondary. It is connected only while that one is down.
+    pub primary: Option<String>,
 }
 
 impl Intent {
@@ -78,6 +86,7 @@ impl Intent {
             label_set: LabelSet::default(),
             protection: 0,
             is_admin_down: false,
+            primary: None,
         }
     }
 }
@@ -99,6 +108,8 @@ pub enum LspState {
     Up,
     AdminDown,
     Deleting,
+    /// A secondary LSP that has its labels, and is not in use.
+    Standby,
 }
 
 /// An LSP's place on one link.
@@ -190,19 +201,17 @@ impl Signaller {
             (true, _) if lsp.request.admin & ADMIN_DOWN != 0 => {
                 (LspState::AdminDown, Some("it is administratively down".to_owned()))
             }
-            (true, _) => (LspState::Up, None),
+            (true, _) if lsp.request.is_secondary() => {
+                (LspState::Standby, Some("it is a secondary LSP, and is not needed".to_owned()))
+            }
+            (true, _) => (LspState::Up, lsp.warning.as_ref().map(|(warning, _)| warning.clone())),
             (_, Some(next)) if lsp.reply.is_none() => {
                 (LspState::Pending, Some(format!("{} has not answered", next.neighbor)))
             }
             _ => (LspState::Pending, Some("the fabric has not answered".to_owned())),
         };
-        let nodes = |hops: &Option<Vec<Hop>>| {
-            hops.iter()
-                .flatten()
-                .filter_map(
-                    |hop| if let Hop::Node { address, .. } = hop { Some(*address) } else { None },
-                )
-                .collect::<Vec<_>>()
+        let nodes = |steps: &Option<Vec<Subobject>>| {
+            steps.iter().flatten().filter_map(Subobject::address).collect::<Vec<_>>()
         };
         let (before, after) = (
             nodes(&lsp.request.recorded),
@@ -271,7 +280,7 @@ impl Signaller {
             self.lsps.range(first..).take_while(|(key, _)| (key.ingress, key.id) == (ingress, id));
         candidates
             .filter(|(_, lsp)| lsp.role() == Role::Egress)
-            .last()
+            .max_by_key(|(_, lsp)| lsp.is_up)
             .map(|(key, lsp)| self.describe(*key, lsp))
     }
 

@@ -6,13 +6,11 @@ use std::str::FromStr;
 use super::sdh::{Root, Tree, Unit};
 use super::{Part, Shape};
 use crate::gmpls::problem::Problem;
-use crate::gmpls::signal::{FSC, LSC, OCH_2G5, PSC, STM_0, TDM, VC_4, encoding};
+use crate::gmpls::signal::{FSC, L2SC, LSC, OCH_2G5, PSC, STM_0, STM_SIZES, TDM, VC_4, encoding};
 use crate::gmpls::{Signal, Traffic};
 
 /// The labels of one signal must fit an LDP PDU twice over.
 const MOST_COMPONENTS: u32 = 336;
-/// AUGs, by signal type from STM-0.
-const SIZES: [u16; 6] = [0, 1, 4, 16, 64, 256];
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum LinkType {
@@ -35,7 +33,7 @@ impl LinkType {
     fn all() -> impl Iterator<Item = LinkType> {
         let sdh = [false, true]
             .into_iter()
-            .flat_map(|is_sonet| SIZES.map(|augs| LinkType::Sdh { augs, is_sonet }));
+            .flat_map(|is_sonet| STM_SIZES.map(|augs| LinkType::Sdh { augs, is_sonet }));
         use LinkType::*;
         sdh.chain([Vc4, Vc3, Otu(1), Otu(2), Otu(3), Pdh, Lambda, Fiber, Packet])
     }
@@ -52,11 +50,14 @@ impl LinkType {
 
     /// Says why, if it can never carry this signal.
     pub fn check(self, signal: &Signal) -> Result<(), String> {
-        self.shape(signal).map(drop).map_err(|problem| problem.to_string())
+        self.shape(&signal.in_transit()).map(drop).map_err(|problem| problem.to_string())
     }
 
     pub(in crate::gmpls) fn shape(self, signal: &Signal) -> Result<Shape, Problem> {
+        let is_layer_2 = signal.encoding == encoding::ETHERNET && signal.switching == L2SC;
         let (is_encoding, switching) = match self {
+            // Frames are switched by a label on a packet link, and by the port on a fibre.
+            LinkType::Packet | LinkType::Fiber if is_layer_2 => (true, L2SC..=L2SC),
             LinkType::Packet => (signal.is_packet(), PSC..=4),
             LinkType::Otu(_) => (signal.encoding == encoding::ODU, TDM..=TDM),
             LinkType::Pdh => (signal.encoding == encoding::PDH, TDM..=TDM),
@@ -87,6 +88,11 @@ impl LinkType {
                 return Err(Problem::BAD_TSPEC);
             }
             (LinkType::Packet, Traffic::Rate(bytes)) => (Part::Bandwidth(bytes.into()), 1),
+            (LinkType::Sdh { augs, .. }, Traffic::Rate(_))
+                if signal.transparent_augs() == Some(augs) =>
+            {
+                (Part::Transparent, 1)
+            }
             (LinkType::Pdh | LinkType::Lambda | LinkType::Fiber, Traffic::Rate(_)) => {
                 (Part::Channel, signal.band.unwrap_or(1))
             }
@@ -122,15 +128,14 @@ impl LinkType {
         else {
             return None;
         };
-        if let Some(size) = SIZES.get(usize::from(signal_type.wrapping_sub(STM_0))) {
+        if let Some(size) = STM_SIZES.get(usize::from(signal_type.wrapping_sub(STM_0))) {
             let is_whole_link = matches!(self, LinkType::Sdh { augs, .. } if augs == *size)
                 && (nvc, multiplier) == (0, 1);
             return (is_whole_link && transparency & 3 != 0).then_some(Part::Transparent);
         }
         // Peers built on the draft of RFC 4606 give an STS-3c no RCC, as SDH does a VC-4.
         let width = if rcc == 0 { 1 } else { ncc * u16::from(rcc & 1) };
-        let is_legal =
-            width == 1 || (signal_type == VC_4 && matches!(width, 4 | 16 | 64 | 256) && nvc == 0);
+        let is_legal = width == 1 || (signal_type == VC_4 && width > 1 && nvc == 0);
         let unit = Unit { signal_type, width };
         (is_legal && transparency & 3 == 0 && Tree::supports(self.root()?, unit))
             .then_some(Part::Sdh(unit))

@@ -36,8 +36,10 @@ pub(super) struct Shape {
 pub struct Space {
     link_type: LinkType,
     tree: Option<Tree>,
-    /// Tributary slots or channels, from 1.
+    /// Tributary slots, from 1; or the labels of channels, which may be any that a neighbour likes.
     slots: BTreeSet<u32>,
+    /// The labels of channels whose two directions have different ones.
+    second_labels: BTreeSet<u32>,
     size: u32,
     /// By a transparent signal, or an ODU of the link's own order.
     is_filled: bool,
@@ -48,6 +50,11 @@ pub struct Space {
 impl Shape {
     pub(super) fn is_packet(self) -> bool {
         matches!(self.part, Part::Bandwidth(_))
+    }
+
+    /// In bytes a second. It is zero for a circuit.
+    pub(super) fn bandwidth(self) -> f64 {
+        if let Part::Bandwidth(bytes) = self.part { bytes } else { 0.0 }
     }
 
     /// G.709's NMC.
@@ -69,6 +76,7 @@ impl Space {
             link_type,
             tree: link_type.root().map(Tree::new),
             slots: BTreeSet::new(),
+            second_labels: BTreeSet::new(),
             size,
             is_filled: false,
             bandwidth: (0.0, bytes_per_second),
@@ -109,14 +117,26 @@ impl Space {
                 let (shift, base) = self.odu_field(order);
                 (label >> shift & if shift == 4 { 63 } else { 7 }).wrapping_sub(base)
             }
-            Part::Channel => label,
+            Part::Channel if is_taken => {
+                return self.has_free_channel(label) && self.slots.insert(label);
+            }
+            Part::Channel => return self.second_labels.remove(&label) || self.slots.remove(&label),
         };
         (1..=self.size).contains(&slot)
             && if is_taken { self.slots.insert(slot) } else { self.slots.remove(&slot) }
     }
 
-    fn best(&self, part: Part, is_allowed: &dyn Fn(u32) -> bool) -> Option<u32> {
-        let mut free = (1..=self.size).filter(|slot| !self.slots.contains(slot));
+    fn is_unused(&self, label: u32) -> bool {
+        !self.slots.contains(&label) && !self.second_labels.contains(&label)
+    }
+
+    fn has_free_channel(&self, label: u32) -> bool {
+        self.slots.len() < self.size as usize && self.is_unused(label)
+    }
+
+    fn best(&self, part: Part, set: &LabelSet) -> Option<u32> {
+        let is_allowed: &dyn Fn(u32) -> bool = &|label| set.allows(label);
+        let free = (1..=self.size).filter(|slot| !self.slots.contains(slot));
         match part {
             Part::Sdh(unit) => self.tree.as_ref()?.best(unit, is_allowed),
             Part::Odu(order) if self.link_type == LinkType::Otu(order) => {
@@ -125,9 +145,11 @@ impl Space {
             Part::Odu(order) => free
                 .map(|slot| (slot + self.odu_field(order).1) << self.odu_field(order).0)
                 .find(|label| is_allowed(*label)),
-            Part::Channel => free.find(|label| is_allowed(*label)),
+            Part::Channel => {
+                free.chain(set.listed()).find(|label| is_allowed(*label) && self.is_unused(*label))
+            }
             Part::Transparent | Part::Bandwidth(_) => {
-                [PORT, 0].into_iter().find(|label| is_allowed(*label))
+                [PORT, 0].into_iter().chain(set.listed()).find(|label| is_allowed(*label))
             }
         }
     }
@@ -140,11 +162,23 @@ impl Space {
         let is_held = |label: &u32, held: &[u32]| {
             held.contains(label) || (shape.part == Part::Transparent && !held.is_empty())
         };
+        // RFC 4328, section 4.1: the slots of each ODU2 in an ODU3 ascend.
+        let is_in_order = shape.components(self.link_type) != 4
+            || units.chunks(4).all(|slots| slots.is_sorted_by_key(|label| label >> 4 & 63));
+        let is_second_direction = shape.part == Part::Channel && before >= shape.count;
         let mut take = |label: &u32| {
-            is_held(label, held)
-                || self.set(shape.part, *label, true).then(|| held.push(*label)).is_some()
+            if is_held(label, held) {
+                return true;
+            }
+            let is_taken = match is_second_direction {
+                true => self.is_unused(*label) && self.second_labels.insert(*label),
+                false => self.set(shape.part, *label, true),
+            };
+            held.extend(is_taken.then_some(*label));
+            is_taken
         };
         let is_taken = units.len() == shape.count
+            && is_in_order
             && is_distinct
             && shape.is_band == (labels.kind == WAVEBAND)
             && units.iter().all(&mut take);
@@ -163,18 +197,29 @@ impl Space {
     ) -> Option<Labels> {
         if shape.is_band {
             let width = shape.count as u32;
-            let start = (1..=(self.size + 1).checked_sub(width)?).find(|start| {
-                (*start..start + width)
-                    .all(|label| !self.slots.contains(&label) && set.allows(label))
-            })?;
-            return Some(Labels { kind: WAVEBAND, values: vec![start, start, start + width - 1] })
-                .filter(|band| self.claim(shape, band, held));
+            let fits = |start: &u32| {
+                let end = start.checked_add(width - 1);
+                end.is_some_and(|end| (*start..=end).all(|it| self.is_unused(it) && set.allows(it)))
+            };
+            let start = (1..=(self.size + 1).checked_sub(width)?).chain(set.listed()).find(fits)?;
+            return Some(Labels {
+                kind: WAVEBAND,
+                values: vec![start, start, start + (width - 1)],
+            })
+            .filter(|band| self.claim(shape, band, held));
+        }
+        if shape.part == Part::Channel && held.len() >= shape.count {
+            // The channels are ours already, and only the other direction's labels are needed.
+            let unused = (1..=self.size)
+                .chain(set.listed())
+                .filter(|it| set.allows(*it) && self.is_unused(*it));
+            let labels = Labels::new(unused.take(shape.count).collect());
+            return self.claim(shape, &labels, held).then_some(labels);
         }
         let mut values = Vec::new();
         while values.len() < shape.count {
-            let Some(label) = self
-                .best(shape.part, &|label| set.allows(label))
-                .filter(|label| self.set(shape.part, *label, true))
+            let Some(label) =
+                self.best(shape.part, set).filter(|label| self.set(shape.part, *label, true))
             else {
                 self.free(shape, &values);
                 return None;
@@ -189,10 +234,9 @@ impl Space {
         held.iter().for_each(|label| _ = self.set(shape.part, *label, false));
     }
 
-    /// Adds a packet LSP's bandwidth, or with a `sign` of -1 takes it off.
-    pub(super) fn reserve(&mut self, shape: Shape, sign: f64) -> bool {
-        let Part::Bandwidth(bytes) = shape.part else { return true };
-        let total = (self.bandwidth.0 + sign * bytes).max(0.0);
+    /// Reserves so many more bytes a second, or fewer, if there is room.
+    pub(super) fn reserve(&mut self, bytes: f64) -> bool {
+        let total = (self.bandwidth.0 + bytes).max(0.0);
         (total <= self.bandwidth.1).then(|| self.bandwidth.0 = total).is_some()
     }
 
@@ -226,9 +270,17 @@ impl Space {
 
     /// Rows of `#` for what is used and `.` for what is free.
     pub fn map(&self) -> Vec<String> {
-        let marks: Vec<char> = (1..=self.size)
+        let mut marks: Vec<char> = (1..=self.size)
             .map(|slot| if self.slots.contains(&slot) { '#' } else { '.' })
             .collect();
+        // Channels that a neighbour has numbered otherwise are shown from the end.
+        let others = self.slots.iter().filter(|slot| !(1..=self.size).contains(*slot)).count();
+        marks
+            .iter_mut()
+            .rev()
+            .filter(|mark| **mark == '.')
+            .take(others)
+            .for_each(|mark| *mark = '#');
         match &self.tree {
             _ if self.is_filled => vec!["all taken by one signal".to_owned()],
             Some(tree) => tree.map(),

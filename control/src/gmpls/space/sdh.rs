@@ -2,7 +2,7 @@
 
 use std::ops::RangeInclusive;
 
-use crate::gmpls::signal::{VC_3, VC_3_VIA_AU_3, VC_4};
+use crate::gmpls::signal::{VC_3, VC_3_VIA_AU_3, VC_4, is_sdh_width};
 
 const VT_3: u8 = 3;
 
@@ -117,7 +117,9 @@ impl Tree {
         };
         if unit.signal_type == VC_4 {
             let width = usize::from(unit.width);
-            return (aug % width == 0 && aug + width <= self.augs.len()).then_some(Place {
+            // The sizes that only SONET has may start at any STS-3.
+            let is_aligned = aug % width == 0 || !is_sdh_width(unit.width);
+            return (is_aligned && aug + width <= self.augs.len()).then_some(Place {
                 aug,
                 has_au3: false,
                 third: 0,

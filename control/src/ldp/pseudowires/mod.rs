@@ -13,12 +13,15 @@ use crate::tdm::{self, Mismatch, Parameters};
 
 /// How long one pseudowire of a pair may stand without the other.
 const PAIRING_TIME: Duration = Duration::from_secs(2);
-const STATUS_BITS: [&str; 5] = [
+/// From the lowest: those of RFC 4446, section 3.5, and then of RFC 6870.
+const STATUS_BITS: [&str; 7] = [
     "not forwarding",
     "a line receive fault",
     "a line transmit fault",
     "a network receive fault",
     "a network transmit fault",
+    "standby",
+    "a request to switch over",
 ];
 const ALL_FAULTS: u32 = 0x1F;
 
@@ -31,13 +34,23 @@ pub struct PseudowireConfig {
     /// For a service whose signalling has a pseudowire of its own.
     pub signalling_label: Option<Label>,
     pub group: u32,
+    /// Whether an AAL2 mapping has the CID bases, by which the peer can check or learn them.
+    pub announces_cid_bases: bool,
     /// What [`Agent::poll_changed`](super::Agent::poll_changed) yields for it.
     pub token: u32,
 }
 
 impl PseudowireConfig {
     pub fn new(id: PwId, service: Service, label: Label, token: u32) -> PseudowireConfig {
-        PseudowireConfig { id, service, label, signalling_label: None, group: 0, token }
+        PseudowireConfig {
+            id,
+            service,
+            label,
+            signalling_label: None,
+            group: 0,
+            announces_cid_bases: true,
+            token,
+        }
     }
 }
 
@@ -54,6 +67,8 @@ pub struct Binding {
     pub reason: Option<String>,
     /// What either end refused it with.
     pub status: Option<StatusCode>,
+    /// The peer's mapping has no status, so it learns of a fault only by a withdrawal.
+    pub uses_withdraw_method: bool,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -73,6 +88,7 @@ struct Local {
     token: u32,
     partner: Option<PwId>,
     advertisement: Advertisement,
+    is_withheld: bool,
     /// Whether the peer's last mapping agreed with ours.
     verdict: Option<Result<(), Mismatch>>,
     peer_rtp: Option<Rtp>,
@@ -111,6 +127,9 @@ impl Local {
     }
 
     fn advertise(&mut self, id: &PwId, request_id: Option<u32>, out: &mut PduWriter) {
+        if self.is_withheld {
+            return;
+        }
         let fec = PwFec {
             parameters: self.parameters.emit(),
             ..PwFec::new(self.pw_type, id.clone(), self.group)
@@ -164,7 +183,10 @@ impl Pseudowires {
         mut out: Option<&mut PduWriter>,
         now: Time,
     ) {
-        let parameters = Parameters::of(&config.service);
+        let mut parameters = Parameters::of(&config.service);
+        if let Some(aal2) = parameters.aal2.as_mut().filter(|_| !config.announces_cid_bases) {
+            aal2.cid_bases.clear();
+        }
         let signalling = config.id.next_odd().zip(config.signalling_label);
         let partner = signalling
             .clone()
@@ -180,6 +202,7 @@ impl Pseudowires {
                 token,
                 partner,
                 advertisement: Advertisement::None,
+                is_withheld: false,
                 verdict: None,
                 peer_rtp: None,
             };
@@ -226,6 +249,26 @@ impl Pseudowires {
         }
         local.advertisement = Advertisement::None;
         self.changed.push(local.token);
+    }
+
+    pub(super) fn withhold(
+        &mut self,
+        id: &PwId,
+        is_withheld: bool,
+        mut out: Option<&mut PduWriter>,
+        now: Time,
+    ) {
+        let partner = self.local.get(id).and_then(|local| local.partner.clone());
+        for id in [id].into_iter().chain(&partner) {
+            let Some(local) = self.local.get_mut(id) else { continue };
+            local.is_withheld = is_withheld;
+            if is_withheld {
+                self.withdraw(id, out.as_deref_mut());
+            } else if let Some(out) = out.as_deref_mut().filter(|_| !local.is_held()) {
+                local.advertise(id, None, out);
+            }
+            self.touch(id, now);
+        }
     }
 
     /// Gives fatal mismatches another try.
@@ -316,6 +359,8 @@ impl Pseudowires {
         let Some(local) = self.local.get(id) else { return Binding::default() };
         let halves =
             || [id].into_iter().chain(&local.partner).filter_map(|id| self.local.get_key_value(id));
+        let uses_withdraw_method =
+            self.remote.get(id).is_some_and(|remote| remote.status.is_none());
         // A half that we withdrew is the effect; the other has the cause.
         let broken = halves()
             .filter(|(_, half)| !half.is_established())
@@ -323,20 +368,23 @@ impl Pseudowires {
         if let Some((id, half)) = broken {
             let (reason, status) = self.explain(id, half, session_problem);
             let is_receiving = local.is_held() && status.is_none();
-            return Binding { is_receiving, reason: Some(reason), status, ..Binding::default() };
+            return Binding {
+                is_receiving,
+                reason: Some(reason),
+                status,
+                uses_withdraw_method,
+                ..Binding::default()
+            };
         }
         let label = |id: &PwId| self.remote.get(id).map(|remote| remote.label);
         let faults = halves()
             .filter_map(|(id, _)| self.remote.get(id)?.status)
             .fold(0, |all, faults| all | faults);
-        let names = || {
-            STATUS_BITS
-                .iter()
-                .enumerate()
-                .filter(|(bit, _)| faults >> bit & 1 != 0)
-                .map(|(_, name)| *name)
-                .collect::<Vec<_>>()
+        let name = |bit: usize| {
+            let unassigned = || format!("the unassigned bit {:#x}", 1u32 << bit);
+            STATUS_BITS.get(bit).map_or_else(unassigned, |name| (*name).to_owned())
         };
+        let names = || (0..32).filter(|bit| faults >> bit & 1 != 0).map(name).collect::<Vec<_>>();
         Binding {
             is_receiving: true,
             out_label: label(id),
@@ -346,6 +394,7 @@ impl Pseudowires {
                 format!("{} reports PW status {faults:#04x}: {}", self.peer, names().join(", "))
             }),
             status: None,
+            uses_withdraw_method,
         }
     }
 
@@ -358,6 +407,9 @@ impl Pseudowires {
         let peer = self.peer;
         match (&local.verdict, local.advertisement, session_problem) {
             (_, _, Some(problem)) => (format!("no LDP session with {peer}: {problem}"), None),
+            _ if local.is_withheld => {
+                ("we have withdrawn our label for a fault, as `withdraw` asks".to_owned(), None)
+            }
             (Some(Err(Mismatch { status, reason, is_fatal })), ..) => {
                 let advice = if *is_fatal {
                     "; this is fatal, so reload here once it is put right"

@@ -215,8 +215,26 @@ impl Pseudowires {
         self.judge(&id, Some(out), now);
     }
 
+    /// CESoPSN with signalling packets has no type of its own. Some call it basic and some CESoPSN
+    /// with CAS, so ours takes the peer's type.
+    fn follow_type(&mut self, id: &PwId, out: Option<&mut PduWriter>) {
+        let Some((local, remote)) = self.local.get(id).zip(self.remote.get(id)) else { return };
+        let pw_type = remote.fec.pw_type;
+        if pw_type == local.pw_type || !local.parameters.has_signalling_packets() {
+            return;
+        }
+        let theirs = Parameters::parse(&remote.fec.parameters).unwrap_or_default();
+        if matches!(pw_type, tdm::CESOPSN_BASIC | tdm::CESOPSN_CAS)
+            && theirs.has_signalling_packets()
+        {
+            self.withdraw(id, out);
+            self.local.entry(id.clone()).and_modify(|local| local.pw_type = pw_type);
+        }
+    }
+
     /// Accepts or refuses the peer's mapping. One that fits is the cue to offer ours again.
-    pub(super) fn judge(&mut self, id: &PwId, out: Option<&mut PduWriter>, now: Time) {
+    pub(super) fn judge(&mut self, id: &PwId, mut out: Option<&mut PduWriter>, now: Time) {
+        self.follow_type(id, out.as_deref_mut());
         let (Some(local), Some(remote)) = (self.local.get_mut(id), self.remote.get_mut(id)) else {
             return;
         };

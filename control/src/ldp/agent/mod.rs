@@ -1,23 +1,21 @@
 //! The agent: it passes each input to its neighbour, and gathers what they want done.
 
+mod admission;
+
 use std::collections::{BTreeMap, VecDeque};
 use std::net::Ipv4Addr;
-use std::time::Duration;
 
+use admission::Waiting;
 use plesio_dataplane::{Label, Time};
 
-use super::bindings::send_addresses;
+use super::bindings::{change_own_label, send_addresses};
 use super::discovery::{Greeter, Greeting, HelloPath, Refusal};
 use super::neighbor::Neighbor;
 use super::session::Ending;
-use super::wire::{Kind, LdpId, MAX_PDU_LEN, Message, PduWriter, Status, StatusCode};
+use super::wire::{Kind, Message, StatusCode};
 use super::{
     Binding, MAX_NEIGHBORS, NeighborStatus, PseudowireConfig, PwId, SessionState, Settings,
 };
-
-/// How long, and how many, connections wait for their Hello.
-const HELLO_WAIT: Duration = Duration::from_secs(15);
-const MAX_EARLY_STRANGERS: usize = 64;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ConnectionId(u64);
@@ -51,20 +49,18 @@ pub enum Action {
         peer: Ipv4Addr,
         message: Box<Message>,
     },
-}
-
-/// A connection that has come before its Hello.
-struct Early {
-    connection: ConnectionId,
-    received: Vec<u8>,
-    expires: Time,
+    /// For the log: what has happened, and may leave no trace in a status.
+    Note {
+        peer: Ipv4Addr,
+        text: String,
+    },
 }
 
 pub struct Agent {
     settings: Settings,
     greeter: Greeter,
     neighbors: BTreeMap<Ipv4Addr, Neighbor>,
-    early: BTreeMap<Ipv4Addr, Early>,
+    waiting: BTreeMap<Ipv4Addr, Waiting>,
     actions: VecDeque<Action>,
     connections: u64,
     has_lost_tunnels: bool,
@@ -72,14 +68,13 @@ pub struct Agent {
 
 impl Agent {
     pub fn new(settings: Settings, now: Time) -> Agent {
-        let (neighbors, early, actions) = Default::default();
         let greeter = Greeter::new(settings.router_id);
         let mut agent = Agent {
             settings: settings.clone(),
             greeter,
-            neighbors,
-            early,
-            actions,
+            neighbors: BTreeMap::new(),
+            waiting: BTreeMap::new(),
+            actions: VecDeque::new(),
             connections: 0,
             has_lost_tunnels: false,
         };
@@ -101,6 +96,7 @@ impl Agent {
                 neighbor.fail(StatusCode::SHUTDOWN, &self.settings, now, &mut self.actions);
             }
             if let (_, Some(out)) = neighbor.parts() {
+                change_own_label(&old, &self.settings, out);
                 let [old, new] = [&old, &self.settings]
                     .map(|settings| [&[router_id], &settings.addresses[..]].concat());
                 send_addresses(Kind::Address, &new, &old, out);
@@ -122,6 +118,13 @@ impl Agent {
         }
     }
 
+    /// Withdraws a pseudowire's label and keeps it back, or offers it again.
+    pub fn withhold(&mut self, peer: Ipv4Addr, id: &PwId, is_withheld: bool, now: Time) {
+        if let Some((pseudowires, out)) = self.neighbors.get_mut(&peer).map(Neighbor::parts) {
+            pseudowires.withhold(id, is_withheld, out, now);
+        }
+    }
+
     /// Sends a CR-LDP message, if there is a session.
     pub fn send(&mut self, peer: Ipv4Addr, message: &Message) {
         self.neighbors
@@ -140,11 +143,16 @@ impl Agent {
 
     /// Closes a session, which then opens again: for one, after its key has changed.
     pub fn reset_session(&mut self, peer: Ipv4Addr, now: Time) {
-        if let Some(neighbor) = self.neighbors.get_mut(&peer) {
+        let is_meant = |(address, it): &(&Ipv4Addr, &mut Neighbor)| {
+            **address == peer || it.connects_from(peer)
+        };
+        if let Some((_, neighbor)) = self.neighbors.iter_mut().find(is_meant) {
             neighbor.fail(StatusCode::SHUTDOWN, &self.settings, now, &mut self.actions);
         }
         self.actions.extend(
-            self.early.remove(&peer).map(|Early { connection, .. }| Action::Close { connection }),
+            self.waiting
+                .remove(&peer)
+                .map(|Waiting { connection, .. }| Action::Close { connection }),
         );
     }
 
@@ -194,67 +202,7 @@ impl Agent {
         if neighbor.handle_greeting(&greeting, now) {
             self.greeter.prompt(greeting.path, now);
         }
-        if let Some(Early { connection, received, .. }) = self.early.remove(&greeting.transport) {
-            self.adopt(connection, greeting.transport, now);
-            self.handle_data(connection, &received, now);
-        }
-    }
-
-    fn next_connection(&mut self) -> ConnectionId {
-        self.connections += 1;
-        ConnectionId(self.connections)
-    }
-
-    /// Names a connection that has come in. An [`Action::Close`] follows if it is not wanted.
-    pub fn handle_accepted(&mut self, source: Ipv4Addr, now: Time) -> ConnectionId {
-        let connection = self.next_connection();
-        self.adopt(connection, source, now);
-        connection
-    }
-
-    fn adopt(&mut self, connection: ConnectionId, source: Ipv4Addr, now: Time) {
-        let is_source = |neighbor: &&mut Neighbor| {
-            neighbor.identity.is_some_and(|(_, transport)| transport == source)
-                && !neighbor.adjacencies.is_empty()
-        };
-        let is_peer = self.settings.peers.contains_key(&source);
-        let may_be_on_link =
-            !self.settings.links.is_empty() && self.early.len() < MAX_EARLY_STRANGERS;
-        match self.neighbors.values_mut().find(is_source) {
-            // The higher address connects.
-            _ if source < self.settings.router_id => {
-                self.actions.push_back(Action::Close { connection })
-            }
-            Some(neighbor) => {
-                let ending = Ending {
-                    reason: "the peer opened a new connection".to_owned(),
-                    is_rejection: false,
-                };
-                if neighbor.session.is_some() {
-                    neighbor.close(ending, &self.settings, now, &mut self.actions);
-                }
-                neighbor.open(connection, SessionState::Initialized, &self.settings, now);
-            }
-            None if is_peer || may_be_on_link => {
-                let replaced = self.early.insert(
-                    source,
-                    Early { connection, received: Vec::new(), expires: now + HELLO_WAIT },
-                );
-                self.actions
-                    .extend(replaced.map(|Early { connection, .. }| Action::Close { connection }));
-                self.greeter.prompt(HelloPath::Targeted(source), now);
-            }
-            None => self.refuse(connection),
-        }
-    }
-
-    fn refuse(&mut self, connection: ConnectionId) {
-        let mut writer = PduWriter::new(LdpId::of(self.settings.router_id));
-        writer.push(&Message::notification(Status::new(StatusCode::NO_HELLO, (0, 0))));
-        self.actions.extend([
-            Action::Send { connection, bytes: writer.take() },
-            Action::Close { connection },
-        ]);
+        self.review_waiting(now);
     }
 
     pub fn handle_connected(&mut self, connection: ConnectionId) {
@@ -268,16 +216,10 @@ impl Agent {
     pub fn handle_data(&mut self, connection: ConnectionId, bytes: &[u8], now: Time) {
         if let Some(neighbor) = owner(&mut self.neighbors, connection) {
             neighbor.handle_data(bytes, &self.settings, now, &mut self.actions);
-        } else if let Some(early) =
-            self.early.values_mut().find(|early| early.connection == connection)
-        {
-            if early.received.len() + bytes.len() <= 2 * MAX_PDU_LEN {
-                early.received.extend(bytes);
-            } else {
-                self.early.retain(|_, early| early.connection != connection);
-                self.refuse(connection);
-            }
+        } else {
+            self.keep_early_data(connection, bytes);
         }
+        self.review_waiting(now);
     }
 
     /// The connection has failed, or the peer has closed it.
@@ -294,8 +236,9 @@ impl Agent {
                 let ending = Ending { reason, is_rejection: false };
                 neighbor.close(ending, &self.settings, now, &mut self.actions)
             }
-            None => self.early.retain(|_, early| early.connection != connection),
+            None => self.waiting.retain(|_, waiting| waiting.connection != connection),
         }
+        self.review_waiting(now);
     }
 
     pub fn poll_timeout(&self) -> Option<Time> {
@@ -303,7 +246,7 @@ impl Agent {
             self.neighbors.values().filter_map(|neighbor| neighbor.deadline(&self.settings));
         neighbors
             .chain(self.greeter.deadline())
-            .chain(self.early.values().map(|early| early.expires))
+            .chain(self.waiting.values().map(|waiting| waiting.review_at))
             .min()
     }
 
@@ -326,11 +269,7 @@ impl Agent {
             neighbor.is_idle() && !self.greeter.has(HelloPath::Targeted(*address))
         };
         self.has_lost_tunnels |= self.neighbors.extract_if(.., unwanted).count() > 0;
-        for (_, early) in
-            self.early.extract_if(.., |_, early| early.expires <= now).collect::<Vec<_>>()
-        {
-            self.refuse(early.connection);
-        }
+        self.review_waiting(now);
     }
 
     pub fn poll_action(&mut self) -> Option<Action> {

@@ -1,0 +1,120 @@
+//! A request for an LSP that stands. Whatever can change in place does so, and the circuit stays.
+
+use plesio_dataplane::Time;
+
+use super::explicit_route::Step;
+use super::lsp::{Leg, Lsp, Side};
+use super::{Role, Signaller};
+use crate::gmpls::message::{Envelope, Request};
+use crate::gmpls::problem::Problem;
+use crate::gmpls::{LabelSet, Labels, LspKey, Protocol, Signal};
+
+/// Whether they differ only in what takes no other label: the payload, or a bandwidth of packets.
+fn is_same_circuit(old: &Signal, new: &Signal, leg: &Leg) -> bool {
+    let traffic = if leg.shape.is_packet() { old.traffic } else { new.traffic };
+    *old == Signal { payload: old.payload, traffic, ..*new }
+}
+
+fn allows(set: &LabelSet, labels: &Option<Labels>) -> bool {
+    set.is_well_formed() && labels.iter().flat_map(Labels::units).all(|label| set.allows(label))
+}
+
+impl Signaller {
+    /// Returns false if the LSP must be set up afresh. After an error it stays as it was.
+    pub(super) fn modify(
+        &mut self,
+        key: LspKey,
+        envelope: &Envelope,
+        request: &Request,
+        now: Time,
+    ) -> Result<bool, Problem> {
+        let Some(lsp) = self.lsps.get(&key) else { return Ok(false) };
+        let Some(previous) = &lsp.previous else { return Ok(false) };
+        let has_changed = *request != lsp.request
+            || envelope.tspec != previous.envelope.tspec
+            || envelope.interface != previous.envelope.interface;
+        let has_new_admin = request.admin != lsp.request.admin;
+        // The neighbour lacks our answer, or has it under another address.
+        let needs_reply = previous.is_unconfirmed
+            || key.protocol == Protocol::CrLdp
+            || (envelope.hop, envelope.handle) != (previous.envelope.hop, previous.envelope.handle);
+        if has_changed {
+            let step = self.next_step(request, key.protocol, Some(&previous.link))?;
+            if !self.keeps_previous(key, lsp, envelope, request)?
+                || !self.keeps_next(lsp, step.as_ref(), request)
+            {
+                return Ok(false);
+            }
+            self.resize(key, &request.signal)?;
+            self.rewrite(key, envelope, request, step);
+        }
+        let Some(lsp) = self.lsps.get_mut(&key) else { return Ok(false) };
+        let is_answered = lsp.reply.is_some() || lsp.role() == Role::Egress;
+        if let Some(previous) = lsp.leg_mut(Side::Previous) {
+            previous.take_request(envelope, now);
+        }
+        if has_new_admin {
+            self.change_admin(key, request.admin, now);
+        } else if has_changed {
+            self.send_request(key, now);
+        }
+        // A new administrative status comes back from the egress.
+        if is_answered && (has_changed || needs_reply) {
+            self.connect(key, needs_reply || !has_new_admin, now);
+        }
+        self.schedule(key);
+        Ok(true)
+    }
+
+    fn keeps_previous(
+        &self,
+        key: LspKey,
+        lsp: &Lsp,
+        envelope: &Envelope,
+        request: &Request,
+    ) -> Result<bool, Problem> {
+        let Some(previous) = &lsp.previous else { return Ok(false) };
+        self.check_request(request)?;
+        let links = self.incoming_links(previous.neighbor, key.protocol, envelope, request)?;
+        Ok(is_same_circuit(&lsp.request.signal, &request.signal, previous)
+            && request.upstream == lsp.request.upstream
+            && links.contains(&previous.link)
+            && allows(&request.label_set, &previous.down)
+            && self.protects(&previous.link, request))
+    }
+
+    fn keeps_next(&self, lsp: &Lsp, step: Option<&Step>, request: &Request) -> bool {
+        let Some((next, step)) = lsp.next.as_ref().zip(step) else {
+            return lsp.next.is_none() && step.is_none() && request.signal.has_known_payload();
+        };
+        let is_kept = |prescribed: &Option<Labels>, ours: &Option<Labels>| {
+            prescribed
+                .as_ref()
+                .is_none_or(|it| ours.as_ref().is_none_or(|ours| ours.values == it.values))
+        };
+        step.neighbor == next.neighbor
+            && step.link.as_ref().is_none_or(|link| *link == next.link)
+            && is_kept(&step.labels.downstream, &next.down)
+            && is_kept(&step.labels.upstream, &next.up)
+            && self.protects(&next.link, request)
+    }
+
+    fn rewrite(&mut self, key: LspKey, envelope: &Envelope, request: &Request, step: Option<Step>) {
+        let Some(lsp) = self.lsps.get_mut(&key) else { return };
+        lsp.request = request.clone();
+        self.has_changed |= lsp.role() != Role::Transit;
+        for leg in lsp.previous.iter_mut().chain(&mut lsp.next) {
+            leg.envelope.traffic = envelope.traffic;
+            leg.envelope.tspec.clone_from(&envelope.tspec);
+        }
+        if let Some((forwarded, step)) = lsp.forwarded.as_mut().zip(step) {
+            *forwarded = Request {
+                label_set: step.labels.downstream_set().unwrap_or_default(),
+                route: step.rest,
+                upstream: forwarded.upstream.take(),
+                suggested: forwarded.suggested.take(),
+                ..request.clone()
+            };
+        }
+    }
+}

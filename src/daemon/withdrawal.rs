@@ -1,0 +1,91 @@
+//! Withdraws a pseudowire's label while its circuit is faulty, where the config asks for that.
+//!
+//! RFC 8077 (section 6.3.1) and RFC 5087 (section 6) both do so. Neither is the default, since a
+//! withdrawal also stops the direction that works, and the alarms that the packets carry.
+
+use plesio_dataplane::{PlayoutState, PseudowireStatus};
+use plesio_nic::clock;
+
+use super::Daemon;
+use crate::config::{Labelling, Withdraw};
+
+/// RFC 5087's 2.5 s, in looks that are a second apart.
+const SECONDS_TO_FAIL: u8 = 3;
+/// Only packets can show that the path is whole again, so after this the label is offered anew.
+const SECONDS_TO_RETRY: u8 = 10;
+
+#[derive(Default)]
+pub(super) struct Withdrawal {
+    pub is_withheld: bool,
+    /// Of defects or, while the label is withheld, without one.
+    seconds: u8,
+}
+
+impl Withdrawal {
+    /// Is called once a second. Returns whether the label is now to be withheld.
+    fn after_second(&mut self, has_line_fault: bool, has_path_defect: bool) -> bool {
+        let (counts, limit) = match self.is_withheld {
+            false => (has_line_fault || has_path_defect, SECONDS_TO_FAIL),
+            true => (!has_line_fault, SECONDS_TO_RETRY),
+        };
+        self.seconds = if counts { self.seconds + 1 } else { 0 };
+        if self.seconds >= limit {
+            self.seconds = 0;
+            return !self.is_withheld;
+        }
+        self.is_withheld
+    }
+}
+
+impl Daemon {
+    pub(super) fn judge_withdrawal(&mut self, name: &str, status: &PseudowireStatus) {
+        let config = &self.config.pseudowires[name];
+        let Labelling::Ldp { id, .. } = &config.labelling else { return };
+        let has_line_fault = config.circuit.lines.iter().any(|line| self.lines[line].is_faulty);
+        let Some(entry) = self.pseudowires.get_mut(name) else { return };
+        let has_defect =
+            status.playout == PlayoutState::PacketLoss || status.remote.fault || status.remote.loss;
+        let is_withheld = match config.withdraw {
+            Withdraw::Never => false,
+            Withdraw::OnLineFault => {
+                has_line_fault && self.agent.binding(config.peer, id).uses_withdraw_method
+            }
+            Withdraw::OnFailure => {
+                let has_path_defect = has_defect && entry.reach.out_label.is_some();
+                entry.withdrawal.after_second(has_line_fault, has_path_defect)
+            }
+        };
+        if std::mem::replace(&mut entry.withdrawal.is_withheld, is_withheld) != is_withheld {
+            self.agent.withhold(config.peer, id, is_withheld, clock::now());
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #[test]
+        fn a_label_goes_after_three_bad_seconds_and_returns_after_ten_with_a_good_line(
+            runs in prop::collection::vec((any::<(bool, bool)>(), 1..14usize), 0..12),
+        ) {
+            let seconds: Vec<(bool, bool)> = runs.into_iter().flat_map(|(it, len)| vec![it; len]).collect();
+            let mut withdrawal = Withdrawal::default();
+            let mut since = 0;
+            for (now, (line, path)) in seconds.iter().enumerate() {
+                let past = &seconds[since..=now];
+                let is_due = match withdrawal.is_withheld {
+                    false => past.last_chunk::<3>().is_some_and(|it| it.iter().all(|(a, b)| a | b)),
+                    true => past.last_chunk::<10>().is_some_and(|it| it.iter().all(|(line, _)| !line)),
+                };
+                let is_withheld = withdrawal.after_second(*line, *path);
+                prop_assert_eq!(is_withheld != withdrawal.is_withheld, is_due);
+                since = if is_due { now + 1 } else { since };
+                withdrawal.is_withheld = is_withheld;
+            }
+        }
+    }
+}
