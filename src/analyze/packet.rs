@@ -96,10 +96,11 @@ impl<'a> TdmPacket<'a> {
         Some((key, packet))
     }
 
-    /// RTP's sequence number repeats the control word's, which TDM data won't do for long.
+    /// RTP's sequence number repeats the control word's, which TDM data won't do for long. Some
+    /// routers leave the version at zero.
     pub(super) fn has_rtp(&self) -> bool {
         matches!(self.body.and_then(<[u8]>::first_chunk::<RTP_LEN>),
-            Some(&[0x80, _, high, low, ..]) if u16::from_be_bytes([high, low]) == self.sequence)
+            Some(&[0x80 | 0, _, high, low, ..]) if u16::from_be_bytes([high, low]) == self.sequence)
     }
 
     /// Some routers leave room for an RTP header, and fill it with zeros. So may the data.

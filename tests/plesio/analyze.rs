@@ -356,3 +356,17 @@ fn the_messages_in_an_rsvp_bundle_are_counted_as_by_tshark() {
         json!([1, 2])
     );
 }
+
+#[test]
+fn an_rtp_header_of_zeros_is_found_with_or_without_its_sequence_number() {
+    for has_sequence in [true, false] {
+        let frame = |index: u32| {
+            let mut body = [vec![0; 12], vec![0x55; 256]].concat();
+            let sequence = if has_sequence { (65_000 + index) as u16 } else { 0 };
+            body[2..4].copy_from_slice(&sequence.to_be_bytes());
+            (f64::from(index) / 1000.0, tdm(1, index, 0, &body))
+        };
+        let report = saved((0..200).map(frame).collect()).json("analyze c.pcap");
+        assert_eq!(report["flows"][0]["service"], "SAToP E1 +RTP");
+    }
+}

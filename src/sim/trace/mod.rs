@@ -12,6 +12,7 @@ use rows::{Row, Separator, Table};
 pub(crate) const MAX_BYTES: u64 = 256 << 20;
 const MAX_DELAY: f64 = 10.0;
 const MAX_HEAD_ROWS: usize = 20;
+const COUNT_HEADINGS: [&str; 7] = ["seq", "sequence", "index", "packet", "size", "bytes", "lost"];
 
 /// Where the delays are.
 struct Column {
@@ -60,6 +61,9 @@ fn choose_heading(headings: &[String]) -> Result<usize, String> {
         named.retain(is_plain);
     }
     match named[..] {
+        [] if COUNT_HEADINGS.contains(&headings[last].to_lowercase().as_str()) => {
+            Err(format!("{:?} is no column of delays; head that one `delay`", headings[last]))
+        }
         [] => Ok(last),
         [only] => Ok(only),
         [.., latest] if latest == last => Ok(last),
@@ -274,6 +278,7 @@ mod tests {
             ("seq,delay_ms (us)\n1,2\n", "1: \"delay_ms (us)\" names more"),
             ("seq,delay_frames\n1,2\n", "1: \"frames\" is not a unit"),
             ("seq;delay_us\n1;950\n2;1.200\n", "3: the point could be"),
+            ("seq\n1\n2\n", "1: \"seq\" is no column"),
             ("delay_a,delay_b,size\n1,2,3\n", "1: several columns"),
             ("seq,delay_ms\n1,2\n3\n4,5\n", "3: this row has 1 columns"),
         ] {
