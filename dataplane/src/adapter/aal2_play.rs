@@ -42,6 +42,8 @@ pub(crate) struct Aal2Player {
     is_gated: bool,
     keepalives: Keepalives,
     last_arrival: Option<Time>,
+    /// That of the last packet with L and no payload.
+    last_suppressed: Option<Time>,
     is_dry: bool,
     /// Nothing has been played since packets were lost for long.
     is_out: bool,
@@ -73,6 +75,7 @@ impl Aal2Player {
             is_gated: !service.is_constant_rate(),
             keepalives: Keepalives::default(),
             last_arrival: None,
+            last_suppressed: None,
             is_dry: false,
             is_out: false,
         }
@@ -82,6 +85,7 @@ impl Aal2Player {
         self.tracker = SequenceTracker::default();
         self.keepalives = Keepalives::default();
         self.last_arrival = None;
+        self.last_suppressed = None;
         self.trunks.iter_mut().for_each(TrunkPlayer::clear);
     }
 
@@ -103,7 +107,7 @@ impl Aal2Player {
         (self.last_arrival, reception.remote) =
             (Some(packet.arrival), Protocol::Tdmoip.defects(packet.flags));
         if payload.is_empty() {
-            self.keepalives.note_empty_packet(packet.arrival);
+            self.note_empty(&packet);
             self.trunks.iter_mut().for_each(|trunk| trunk.remote = reception.remote);
         }
         let (mut is_late, mut is_early, mut is_stray, mut is_measured) =
@@ -116,8 +120,8 @@ impl Aal2Player {
             let timeslot = usize::from(timeslot);
             let trunk = &mut self.trunks[usize::from(index)];
             trunk.remote = reception.remote;
-            if let Some(abcd) = pdu.abcd().filter(|_| novelty != Novelty::Reordered) {
-                trunk.signalling.change(packet.arrival, |state| state[timeslot] = abcd);
+            if let Some(abcd) = pdu.abcd() {
+                trunk.signal(timeslot, abcd, &packet, novelty == Novelty::Reordered);
             }
             if pdu.uui >= aal2::VOICE_COUNTS {
                 continue;
@@ -142,7 +146,9 @@ impl Aal2Player {
                     let timing = trunk.timing.as_mut().unwrap_or(reception);
                     if is_new_epoch {
                         timing.begin_epoch(at);
-                    } else if !std::mem::replace(&mut is_measured, true) {
+                    } else if trunk.last_measured.replace(packet.sequence) != Some(packet.sequence)
+                    {
+                        is_measured = true;
                         timing.measure(at, at.nanos_after(packet.arrival), packet.timestamp);
                     }
                 }
@@ -168,6 +174,17 @@ impl Aal2Player {
         counters.stray += u64::from(is_stray);
         counters.reordered += u64::from(novelty == Novelty::Reordered && !is_late);
         Ok(())
+    }
+
+    /// Any far end may leave out the payload while its line is faulty or idle. That is no keepalive,
+    /// and no loss, but its channels begin afresh after it.
+    fn note_empty(&mut self, packet: &Packet<'_>) {
+        if !packet.flags.l() {
+            self.keepalives.note_empty_packet(packet.arrival);
+        } else if !self.is_gated {
+            self.last_suppressed = Some(packet.arrival);
+            self.trunks.iter_mut().for_each(TrunkPlayer::forget_anchors);
+        }
     }
 
     /// Returns nothing for a packet that must be dropped.
@@ -242,9 +259,11 @@ impl Aal2Player {
             }
             return;
         };
+        let reach = 2 * (reception.half + self.duration * FRAME);
+        let is_suppressed = self.last_suppressed.is_some_and(|it| trunk.at.nanos_after(it) < reach);
         let has_played = match self.is_gated {
             true => silence < SILENCE_TO_LOSE || !self.keepalives.are_sent,
-            false => trunk.last_played[0] != 0,
+            false => trunk.last_played[0] != 0 || is_suppressed,
         };
         if has_played {
             if std::mem::take(&mut self.is_out) {
@@ -261,6 +280,13 @@ impl Aal2Player {
         self.is_dry = is_dry;
         if reception.is_losing() && is_dry {
             self.is_out = true;
+        }
+        // A far end whose channels are all off has no packet in which to say that its fault is over.
+        let is_silent = self.is_gated && silence >= SILENCE_TO_LOSE;
+        if is_silent {
+            reception.remote = RemoteDefects::default();
+        }
+        if is_silent || (reception.is_losing() && is_dry) {
             self.trunks.iter_mut().for_each(|trunk| trunk.remote = RemoteDefects::default());
         }
     }

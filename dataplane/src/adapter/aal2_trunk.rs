@@ -48,6 +48,8 @@ struct Anchor {
     /// The frame of its first sample.
     frame: i64,
     misfits: u8,
+    /// Its PDUs differ in size, so the count does not tell how much was lost.
+    is_uneven: bool,
     /// Packets from one PDU to the next, as the far end packs them; and what the last step took.
     stride: i16,
     last_stride: i16,
@@ -72,10 +74,18 @@ impl Anchor {
         let end = self.frame + self.voice.len;
         let follows_on =
             if is_gated { end >= next_frame } else { voice.disorders == self.voice.disorders };
+        let by_count = self.locate(voice, is_gated, next_frame, half_buffer);
+        let is_uncounted = by_count == self.frame;
+        let is_in_order = voice.disorders == self.voice.disorders;
         match step {
             0 if follows_on && !is_gated => end,
             0 | 1 if !follows_on && is_gated => self.locate_by_time(voice),
-            _ => self.locate(voice, is_gated, next_frame, half_buffer),
+            0 if is_uncounted && is_in_order => end,
+            0 if is_uncounted && is_gated => self.locate_by_time(voice),
+            0 if is_uncounted => {
+                self.frame + i64::from(self.packets_to(voice) / self.stride) * self.voice.len
+            }
+            _ => by_count,
         }
     }
 
@@ -109,7 +119,8 @@ impl Anchor {
         } else {
             self.stride
         };
-        Anchor { voice, frame, misfits, stride, last_stride }
+        let is_uneven = self.is_uneven || voice.len != self.voice.len;
+        Anchor { voice, frame, misfits, is_uneven, stride, last_stride }
     }
 }
 
@@ -132,9 +143,13 @@ pub(super) struct TrunkPlayer {
     pub signalling: DelayedSignalling,
     /// The fill and drift of each line after the first, whose own are the pseudowire's.
     pub timing: Option<Reception>,
+    /// The packet that was last timed. One may hold the PDUs of several lines.
+    pub last_measured: Option<u16>,
     ring: Box<[PerTimeslot]>,
     blank: PerTimeslot,
     anchors: [Option<Anchor>; 32],
+    /// The packet that last gave each channel's ABCD bits.
+    last_signalled: [Option<u16>; 32],
     /// The last anchor set in any channel. A channel that starts falls in with it.
     latest: Option<Anchor>,
     packet_start: Option<PacketStart>,
@@ -169,9 +184,11 @@ impl TrunkPlayer {
             signalling: DelayedSignalling::new(treatment),
             timing: (!is_first)
                 .then(|| Reception::new(treatment, now).tolerating(super::frame_tolerance(1))),
+            last_measured: None,
             ring: vec![blank; frames.next_power_of_two()].into(),
             blank,
             anchors: [None; 32],
+            last_signalled: [None; 32],
             latest: None,
             packet_start: None,
             shares_count: None,
@@ -190,6 +207,7 @@ impl TrunkPlayer {
 
     pub(super) fn forget_anchors(&mut self) {
         self.anchors = [None; 32];
+        self.last_signalled = [None; 32];
         self.latest = None;
         self.packet_start = None;
         self.shares_count = None;
@@ -215,9 +233,33 @@ impl TrunkPlayer {
         }
     }
 
-    /// A channel's anchor, unless the channel has been off.
-    fn running(&self, timeslot: usize) -> Option<Anchor> {
-        self.anchors[timeslot].filter(|it| !self.is_gated || it.frame + it.voice.len >= self.next)
+    /// A packet that was overtaken still counts, unless the other had this channel's bits too.
+    pub(super) fn signal(
+        &mut self,
+        timeslot: usize,
+        abcd: u8,
+        packet: &Packet<'_>,
+        is_reordered: bool,
+    ) {
+        let is_newer = |last: u16| last.wrapping_sub(packet.sequence) as i16 > 0;
+        if is_reordered && self.last_signalled[timeslot].is_some_and(is_newer) {
+            return;
+        }
+        self.last_signalled[timeslot] = Some(packet.sequence);
+        self.signalling.change(packet.arrival, |state| state[timeslot] = abcd);
+    }
+
+    /// A channel's anchor, unless the channel has been off, or has lost an unknown number of samples.
+    fn running(&self, timeslot: usize, sequence: u16) -> Option<Anchor> {
+        let anchor = self.anchors[timeslot]?;
+        let is_running = match self.is_gated {
+            true => anchor.frame + anchor.voice.len >= self.next,
+            false => {
+                !anchor.is_uneven
+                    || sequence.wrapping_sub(anchor.voice.sequence) <= anchor.stride as u16
+            }
+        };
+        is_running.then_some(anchor)
     }
 
     fn start_of(&self, sequence: u16) -> Option<PacketStart> {
@@ -226,7 +268,7 @@ impl TrunkPlayer {
 
     /// Whether this channel starts, in a packet that has not yet shown where it belongs.
     pub(super) fn needs_companion(&self, timeslot: usize, sequence: u16) -> bool {
-        self.running(timeslot).is_none() && self.start_of(sequence).is_none()
+        self.running(timeslot, sequence).is_none() && self.start_of(sequence).is_none()
     }
 
     /// Looks among a packet's PDUs, each with its timeslot, for a channel that runs.
@@ -235,7 +277,8 @@ impl TrunkPlayer {
         mut pdus: impl Iterator<Item = (usize, Voice)>,
         half_buffer: i64,
     ) {
-        let found = pdus.find_map(|(timeslot, voice)| Some((self.running(timeslot)?, voice)));
+        let found = pdus
+            .find_map(|(timeslot, voice)| Some((self.running(timeslot, voice.sequence)?, voice)));
         if let Some((anchor, voice)) = found {
             self.note_start(
                 &voice,
@@ -264,7 +307,9 @@ impl TrunkPlayer {
         let window = self.next..=last;
         let own = self.anchors[timeslot];
         let beside = self.start_of(voice.sequence).filter(|start| window.contains(&start.frame));
-        if let Some(anchor) = if beside.is_some() { self.running(timeslot) } else { own } {
+        if let Some(anchor) =
+            if beside.is_some() { self.running(timeslot, voice.sequence) } else { own }
+        {
             let frame = anchor.locate_own(&voice, self.is_gated, self.next, reception.half);
             if window.contains(&frame) {
                 self.latest = Some(anchor.moved_to(voice, frame, 0));
@@ -286,7 +331,12 @@ impl TrunkPlayer {
         }
         let by_latest = |latest: Anchor| match self.shares_count {
             Some(true) => latest.locate(&voice, self.is_gated, self.next, reception.half),
-            _ => latest.locate_by_time(&voice),
+            // The latest PDU need not have been the first of its channel in its packet.
+            _ => {
+                let start = self.start_of(latest.voice.sequence);
+                Anchor { frame: start.map_or(latest.frame, |it| it.frame), ..latest }
+                    .locate_by_time(&voice)
+            }
         };
         let companion = self.latest.filter(|latest| latest.voice.len == voice.len);
         let shared = beside.map(|start| start.frame).or(companion.map(by_latest));
@@ -295,8 +345,14 @@ impl TrunkPlayer {
             u64::from(shared.is_none() && own.is_some() && !self.is_gated);
         let frame = shared.unwrap_or(centre.min(last));
         self.note_start(&voice, frame);
-        self.latest =
-            Some(Anchor { voice, frame, misfits: 0, stride: self.own_stride, last_stride: 0 });
+        self.latest = Some(Anchor {
+            voice,
+            frame,
+            misfits: 0,
+            is_uneven: false,
+            stride: self.own_stride,
+            last_stride: 0,
+        });
         self.anchors[timeslot] = self.latest;
         Placement::Placed { frame, is_new_epoch: shared.is_none() }
     }

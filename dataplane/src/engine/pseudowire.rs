@@ -8,9 +8,10 @@ use crate::attachment::Attachment;
 use crate::kernels::Address;
 use crate::playout::{NOT_PLAIN, NextTurn, Packet, Pool, Reception};
 use crate::sender::{Network, Sender};
-use crate::wire::control_word::{ControlWord, Flags};
+use crate::wire::aal2;
+use crate::wire::control_word::{self, ControlWord, Flags};
 use crate::wire::mpls::Labelled;
-use crate::wire::rtp::RtpHeader;
+use crate::wire::rtp::{self, RtpHeader};
 use crate::{
     Forwarding, Label, LineFormat, Payload, PseudowireSetup, PseudowireStatus, Rtp, Time, UplinkId,
 };
@@ -181,8 +182,12 @@ impl Pseudowire {
         let body = labelled.body;
         let word =
             ControlWord::parse(*body.first_chunk().ok_or(Malformed)?).ok_or(Refusal::Stray)?;
-        let end = if word.length == 0 { body.len() } else { word.length.into() };
-        let mut payload = body.get(crate::wire::control_word::LEN..end).ok_or(Malformed)?;
+        let end = match word.length {
+            0 => body.len(),
+            length if self.rtp.is_some() => self.end_with_rtp(body, length.into()),
+            length => length.into(),
+        };
+        let mut payload = body.get(control_word::LEN..end).ok_or(Malformed)?;
         let is_signalling = self.is_cesopsn && word.flags.m() == Flags::M_SIGNALLING;
         let mut timestamp = 0;
         if let Some(expected) = self.rtp {
@@ -212,6 +217,22 @@ impl Pseudowire {
         let packet =
             Packet { flags: word.flags, sequence: word.sequence, timestamp, arrival: now, payload };
         Ok(Checked { packet, may_be_padded: word.length == 0 && body.len() <= PADDED_LEN })
+    }
+
+    /// TDMoIP's length names only the control word and the payload, so some far ends leave the RTP
+    /// header out of it, and some count it as in SAToP.
+    #[inline(never)]
+    fn end_with_rtp(&self, body: &[u8], length: usize) -> usize {
+        let longer = length + rtp::LEN;
+        let is_longer = match self.setup.service.payload() {
+            Payload::Satop { .. } | Payload::Cesopsn { .. } => false,
+            Payload::Aal2 { .. } => {
+                let payload = body.get(control_word::LEN + rtp::LEN..longer);
+                payload.is_some_and(|payload| aal2::pdus(payload).all(|pdu| pdu.is_some()))
+            }
+            _ => length == control_word::LEN || (body.len() == longer && longer > PADDED_LEN),
+        };
+        if is_longer { longer } else { length }
     }
 
     #[cold]

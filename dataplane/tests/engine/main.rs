@@ -4,6 +4,8 @@ mod accounts;
 mod centring;
 mod congestion;
 mod defects;
+mod figures;
+mod figures_aal2;
 mod rig;
 mod shedding;
 mod shortcuts;
