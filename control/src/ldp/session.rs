@@ -139,6 +139,15 @@ impl Session {
                 match message {
                     Ok(message) => self.handle_message(message, now, events)?,
                     Err(fault) if fault.0.is_fatal => return Err(self.fail(fault)),
+                    // Section 2.5.3: until the session stands, no other message may come.
+                    Err(Fault(status))
+                        if status.code == StatusCode::UNKNOWN_MESSAGE_TYPE
+                            && self.state != SessionState::Operational =>
+                    {
+                        return Err(
+                            self.fail(Fault(Status::new(StatusCode::SHUTDOWN, status.about)))
+                        );
+                    }
                     Err(Fault(status)) => self.writer.push(&Message::notification(status)),
                 }
             }
@@ -159,8 +168,10 @@ impl Session {
     ) -> Result<(), Ending> {
         use SessionState::*;
         match (self.state, message.kind, message.status) {
-            (_, Kind::Notification, Some(Status { code, is_fatal: true, .. })) => {
-                let is_rejection = self.state != Operational && code != StatusCode::SHUTDOWN;
+            (_, Kind::Notification, Some(Status { code, is_fatal: true, about, .. })) => {
+                // A Shutdown that names no message of ours is from a peer that is only stopping.
+                let is_stopping = code == StatusCode::SHUTDOWN && about.0 == 0;
+                let is_rejection = self.state != Operational && !is_stopping;
                 return Err(Ending {
                     reason: format!("the peer closed the session: {code}"),
                     is_rejection,
@@ -173,8 +184,7 @@ impl Session {
                 self.state = Operational;
                 events.push(Event::Operational);
             }
-            (Operational, Kind::Keepalive | Kind::Capability | Kind::Hello, _)
-            | (_, Kind::Other, _) => {}
+            (Operational, Kind::Keepalive | Kind::Capability | Kind::Hello | Kind::Other, _) => {}
             (Operational, kind, _) if kind != Kind::Initialization => {
                 events.push(Event::Message(message))
             }
@@ -212,9 +222,9 @@ impl Session {
         Ok(())
     }
 
-    /// Peers send one three times in a hold time.
+    /// Peers send two or three in a hold time.
     pub(super) fn has_missed_keepalive(&self, now: Time) -> bool {
-        now.since(self.last_heard) > Duration::from_secs(self.keepalive.into()).mul_f64(0.45)
+        now.since(self.last_heard) > Duration::from_secs(self.keepalive.into()).mul_f64(0.55)
     }
 
     pub(super) fn send_keepalive(&mut self, now: Time) {

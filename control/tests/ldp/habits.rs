@@ -56,6 +56,7 @@ fn a_second_connection_leaves_a_working_session_alone_and_is_logged() {
 fn it_takes_over_when_the_first_is_reset_or_misses_its_keepalive() {
     for is_reset in [true, false] {
         let mut peer = carrying();
+        pass(&mut peer, 3, false);
         let second = peer.agent.handle_accepted(ADDRESSES[1], peer.now);
         assert_eq!(summary(&peer.replies()), [(Kind::Keepalive, 0)]);
         peer.agent.handle_data(second, &initialization(USUAL_PARAMETERS), peer.now);
@@ -149,12 +150,8 @@ fn a_withheld_label_stays_back_whatever_the_peer_asks() {
     peer.agent.withhold(ADDRESSES[1], &ID, true, peer.now);
     assert_eq!(summary(&peer.replies()), [(Kind::LabelWithdraw, 0)]);
     let fec = || fec_128(0x8011, 0, 100, "");
-    assert_eq!(
-        peer.send(
-            &[message(0x403, &[fec()]), mapping(fec(), 5000), message(0x401, &[fec()])].concat()
-        ),
-        []
-    );
+    assert_eq!(peer.send(&[message(0x403, &[fec()]), mapping(fec(), 5000)].concat()), []);
+    assert_eq!(summary(&peer.send(&message(0x401, &[fec()]))), [(Kind::Notification, 0x0D)]);
     peer.agent.withhold(ADDRESSES[1], &ID, false, peer.now);
     assert_eq!(
         (summary(&peer.replies()), peer.binding(&ID).reason),

@@ -2,6 +2,7 @@
 
 mod habits;
 mod pair;
+mod procedures;
 mod pseudowires;
 mod reasons;
 mod rfc_5287;

@@ -180,7 +180,7 @@ impl Agent {
         link: Option<u32>,
         now: Time,
     ) {
-        let greeting = match Greeting::read(datagram, source, link, &self.settings) {
+        let mut greeting = match Greeting::read(datagram, source, link, &self.settings) {
             Ok(greeting) => greeting,
             Err(Refusal { senders, reason }) => {
                 let sender = senders.into_iter().find(|it| self.neighbors.contains_key(it));
@@ -190,6 +190,7 @@ impl Agent {
                 return;
             }
         };
+        self.join_namesake(&mut greeting, now);
         if self.neighbors.len() >= MAX_NEIGHBORS && !self.neighbors.contains_key(&greeting.address)
         {
             return;
@@ -203,6 +204,28 @@ impl Agent {
             self.greeter.prompt(greeting.path, now);
         }
         self.review_waiting(now);
+    }
+
+    /// A router has one session, even if its link Hellos lack the address by which the config knows it.
+    fn join_namesake(&mut self, greeting: &mut Greeting, now: Time) {
+        let identity = Some((greeting.id, greeting.transport));
+        let is_namesake = |(address, neighbor): &(&Ipv4Addr, &mut Neighbor)| {
+            **address != greeting.address && neighbor.identity == identity
+        };
+        let Some((address, namesake)) = self.neighbors.iter_mut().find(is_namesake) else { return };
+        if !self.settings.peers.contains_key(&greeting.address) {
+            greeting.address = *address;
+        } else if !self.settings.peers.contains_key(address) {
+            namesake.fail(StatusCode::SHUTDOWN, &self.settings, now, &mut self.actions);
+            namesake.identity = None;
+            let adjacencies = std::mem::take(&mut namesake.adjacencies);
+            if let Some(neighbor) = self.neighbors.get_mut(&greeting.address) {
+                neighbor.adjacencies.extend(adjacencies);
+            }
+            self.neighbors
+                .retain(|address, it| !it.is_idle() || self.settings.peers.contains_key(address));
+            self.has_lost_tunnels = true;
+        }
     }
 
     pub fn handle_connected(&mut self, connection: ConnectionId) {

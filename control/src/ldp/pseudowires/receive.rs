@@ -166,13 +166,15 @@ impl Pseudowires {
     }
 
     fn answer_request(&mut self, fec: &Fec, request: &Message, out: &mut PduWriter, now: Time) {
-        let ids = self.local_ids(fec);
+        let mut ids = self.local_ids(fec);
+        let is_known = !ids.is_empty();
+        ids.retain(|id| !self.local[id].is_withheld);
         let is_ours = matches!(
             fec,
             Fec::Pseudowire(_) | Fec::TypedWildcard(Fec::PW | Fec::GENERALIZED_PW, _)
         );
         if is_ours && ids.is_empty() {
-            let code = if matches!(fec, Fec::Pseudowire(fec) if fec.is_generalized) {
+            let code = if matches!(fec, Fec::Pseudowire(fec) if fec.is_generalized && !is_known) {
                 StatusCode::UNRECOGNIZED_TAI
             } else {
                 StatusCode::NO_ROUTE

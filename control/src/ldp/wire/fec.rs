@@ -1,6 +1,8 @@
 //! FEC elements (RFC 5036, section 3.4.1; RFC 8077, section 6; RFC 5918).
 
+use std::cmp::Ordering;
 use std::fmt;
+use std::hash::{Hash, Hasher};
 use std::net::{IpAddr, Ipv4Addr};
 use std::str::FromStr;
 
@@ -18,10 +20,43 @@ pub(super) const IPV6: u16 = 2;
 const MAX_TEXT_ID: usize = 32;
 
 /// An AGI, SAII or TAII.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Debug)]
 pub struct AttachmentId {
     kind: u8,
     value: Vec<u8>,
+}
+
+impl AttachmentId {
+    /// An unused identifier is the same whatever its type. An answer still quotes that type.
+    fn identity(&self) -> (u8, &[u8]) {
+        (if self.value.is_empty() { 1 } else { self.kind }, &self.value)
+    }
+}
+
+impl PartialEq for AttachmentId {
+    fn eq(&self, other: &AttachmentId) -> bool {
+        self.identity() == other.identity()
+    }
+}
+
+impl Eq for AttachmentId {}
+
+impl PartialOrd for AttachmentId {
+    fn partial_cmp(&self, other: &AttachmentId) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl Ord for AttachmentId {
+    fn cmp(&self, other: &AttachmentId) -> Ordering {
+        self.identity().cmp(&other.identity())
+    }
+}
+
+impl Hash for AttachmentId {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.identity().hash(state);
+    }
 }
 
 impl Default for AttachmentId {
@@ -152,11 +187,7 @@ impl PwFec {
         let mut info = Cursor(cursor.take(len.into())?);
         let mut attachment = || {
             let (kind, len) = (info.u8()?, info.u8()?);
-            // An unused identifier is the same whatever its type.
-            Some(AttachmentId {
-                kind: if len == 0 { 1 } else { kind },
-                value: info.take(len.into())?.to_vec(),
-            })
+            Some(AttachmentId { kind, value: info.take(len.into())?.to_vec() })
         };
         let id = match is_generalized {
             _ if len == 0 => None,

@@ -31,6 +31,7 @@ const IGNORED: [u16; 7] = [0x0103, 0x0104, 0x0302, 0x0303, 0x0304, 0x0402, 0x040
 const CAPABILITIES: [u16; 3] = [0x0506, 0x050B, 0x0603];
 
 const FATAL: u32 = 1 << 31;
+const FORWARD: u32 = 1 << 30;
 const TARGETED: u16 = 0x8000;
 const REQUEST_TARGETED: u16 = 0x4000;
 const LEARN_FROM_NETWORK: u16 = 1;
@@ -169,14 +170,14 @@ fn emit_word(type_field: u16, word: Option<u32>, out: &mut Vec<u8>) {
     }
 }
 
-fn emit_status(type_field: u16, status: Option<Status>, out: &mut Vec<u8>) {
-    let Some(Status { code, is_fatal, about }) = status else { return };
+fn emit_status(type_field: u16, message: &Message, out: &mut Vec<u8>) {
+    let Some(Status { code, is_fatal, about }) = message.status else { return };
+    // RFC 3212, section 3.4: the refusal of a CR-LSP is forwarded to its ingress.
+    let is_forwarded = about.1 == Kind::LabelRequest as u16 && !message.constraints.is_empty();
+    let flags = if is_fatal { FATAL } else { 0 } | if is_forwarded { FORWARD } else { 0 };
     emit(type_field, out, |out| {
-        out.extend(
-            [code.0 | if is_fatal { FATAL } else { 0 }, about.0]
-                .map(u32::to_be_bytes)
-                .as_flattened(),
-        );
+        out.extend((flags | code.0).to_be_bytes());
+        out.extend(about.0.to_be_bytes());
         out.extend(about.1.to_be_bytes());
     });
 }
@@ -185,7 +186,7 @@ fn emit_status(type_field: u16, status: Option<Status>, out: &mut Vec<u8>) {
 pub(super) fn emit_all(message: &Message, out: &mut Vec<u8>) {
     let is_notification = message.kind == Kind::Notification;
     if is_notification {
-        emit_status(STATUS, message.status, out);
+        emit_status(STATUS, message, out);
         emit_word(U_BIT | PW_STATUS, message.pw_status, out);
     }
     emit_session_tlvs(message, out);
@@ -218,7 +219,7 @@ pub(super) fn emit_all(message: &Message, out: &mut Vec<u8>) {
     if !is_notification {
         emit_word(U_BIT | PW_STATUS, message.pw_status, out);
         // Outside a notification, RFC 5036 wants the U bit on a status.
-        emit_status(U_BIT | STATUS, message.status, out);
+        emit_status(U_BIT | STATUS, message, out);
     }
 }
 
