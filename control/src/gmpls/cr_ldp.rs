@@ -4,7 +4,9 @@ use std::net::Ipv4Addr;
 
 use super::interface_id::InterfaceId;
 use super::labels::{GENERALIZED, WAVEBAND};
-use super::message::{Body, Envelope, Failure, Reply, Request, bytes_to_words, words_to_bytes};
+use super::message::{
+    Body, Envelope, Failure, Reply, Request, Tlv, bytes_to_words, words_to_bytes,
+};
 use super::problem::Problem;
 use super::route::Subobject;
 use super::signal::encoding;
@@ -16,7 +18,10 @@ const EXTENDED_STATUS: u16 = 0x0301;
 const EXPLICIT_ROUTE: u16 = 0x0800;
 const IPV4_HOP: u16 = 0x0801;
 const TRAFFIC_PARAMETERS: u16 = 0x0810;
+const PREEMPTION: u16 = 0x0820;
 const LSP_ID: u16 = 0x0821;
+const RESOURCE_CLASS: u16 = 0x0822;
+const ROUTE_PINNING: u16 = 0x0823;
 const LABEL_REQUEST: u16 = 0x0824;
 const LABEL: u16 = 0x0825;
 const UPSTREAM_LABEL: u16 = 0x0826;
@@ -33,6 +38,69 @@ const SONET_PARAMETERS: u16 = 0x0838;
 const SUGGESTED_LABEL: u16 = 0x0904;
 const LOOSE: u32 = 1 << 31;
 const UPSTREAM: u16 = 1 << 14;
+/// The LSPID's action flag.
+const MODIFY: u32 = 1 << 16;
+/// In the first byte of the traffic parameters.
+const NEGOTIABLE: u8 = 0x3F;
+const LABEL_REQUEST_ABORTED: StatusCode = StatusCode(0x15);
+/// The TLVs of a request that go on as they came, in their order and with their lengths.
+const PASSED: [(u16, usize); 4] =
+    [(TRAFFIC_PARAMETERS, 24), (ROUTE_PINNING, 4), (RESOURCE_CLASS, 4), (PREEMPTION, 4)];
+
+/// What names an LSP in a message that has no LSPID, which only a request must have.
+pub(super) enum Clue {
+    OurRequest(u32),
+    TheirRequest(u32),
+    OurLabels(Vec<u32>),
+    TheirLabels(Vec<u32>),
+}
+
+fn label_tlv(labels: &Labels) -> Tlv {
+    let kind = if labels.kind == WAVEBAND { WAVEBAND_LABEL } else { LABEL };
+    (kind, words_to_bytes(labels.values.iter().copied()))
+}
+
+/// Nothing, unless the message has just one label TLV.
+fn labels_of(message: &Message) -> Option<Labels> {
+    let generalized = message.constraints.iter().find_map(|(tlv, value)| match *tlv {
+        LABEL => Some(Labels { kind: GENERALIZED, values: bytes_to_words(value) }),
+        WAVEBAND_LABEL => Some(Labels { kind: WAVEBAND, values: bytes_to_words(value) }),
+        _ => None,
+    });
+    generalized.xor(message.label.map(|label| Labels::new(vec![label.value()])))
+}
+
+fn clue_in(message: &Message) -> Option<Clue> {
+    match message.kind {
+        Kind::LabelAbortRequest => message.request_id.map(Clue::TheirRequest),
+        Kind::LabelRelease => Some(Clue::OurLabels(labels_of(message)?.values)),
+        Kind::LabelWithdraw => Some(Clue::TheirLabels(labels_of(message)?.values)),
+        _ => message.request_id.or(message.status.map(|it| it.about.0)).map(Clue::OurRequest),
+    }
+}
+
+/// The answer to a Mapping or a Withdraw for an LSP that we do not know.
+pub(super) fn release_of(message: &Message) -> Option<Message> {
+    let is_label = |(kind, _): &&Tlv| matches!(*kind, LABEL | WAVEBAND_LABEL);
+    let release = Message {
+        constraints: message.constraints.iter().filter(is_label).cloned().collect(),
+        ..Message::about_fec(Kind::LabelRelease, Fec::CrLsp, message.label)
+    };
+    let gives_label = matches!(message.kind, Kind::LabelMapping | Kind::LabelWithdraw);
+    (gives_label && labels_of(message).is_some()).then_some(release)
+}
+
+/// RFC 5036, section 3.5.9.1.
+pub(super) fn acknowledge_abort(abort: &Message) -> Message {
+    let status = Status::new(LABEL_REQUEST_ABORTED, abort.reference());
+    Message { request_id: abort.request_id, ..Message::notification(status) }
+}
+
+/// What an egress must return of a request's traffic parameters (RFC 3212, section 4.3.2.2).
+pub(super) fn negotiated(request: &Request) -> Option<Tlv> {
+    let parameters = request.passed_tlvs.iter().find(|(kind, _)| *kind == TRAFFIC_PARAMETERS);
+    parameters.filter(|(_, value)| value[0] & NEGOTIABLE != 0).cloned()
+}
 
 fn route(steps: &[Subobject]) -> Vec<u8> {
     let tlv = |kind: u16, value: Vec<u8>| {
@@ -88,8 +156,10 @@ pub(super) fn express(node: Ipv4Addr, key: LspKey, envelope: &Envelope, body: &B
     let flags = |kind: u16, flags: u32| (flags != 0).then(|| (kind, words_to_bytes([flags])));
     let interface =
         (!envelope.interface.0.is_empty()).then(|| (INTERFACE_ID, envelope.emit_hop(node, 0)));
-    let (mut tlvs, mut status) =
-        (vec![(LSP_ID, words_to_bytes([key.id.into(), key.ingress.into()]))], None);
+    let is_modification = envelope.is_modification && matches!(body, Body::Path(_));
+    let action = if is_modification { MODIFY } else { 0 };
+    let mut tlvs = vec![(LSP_ID, words_to_bytes([action | u32::from(key.id), key.ingress.into()]))];
+    let mut status = None;
     let kind = match body {
         Body::Path(request) => {
             // The route must reach the egress, which nothing else names.
@@ -100,16 +170,20 @@ pub(super) fn express(node: Ipv4Addr, key: LspKey, envelope: &Envelope, body: &B
                 EXPLICIT_ROUTE,
                 route(&request.route.iter().cloned().chain(end).collect::<Vec<_>>()),
             ));
-            tlvs.push(match request.signal.traffic {
-                Traffic::Rate(bytes) => (
-                    TRAFFIC_PARAMETERS,
-                    words_to_bytes([0, bytes.to_bits(), 0, bytes.to_bits(), 0, 0]),
-                ),
-                traffic => (
-                    SONET_PARAMETERS,
-                    envelope.emit_traffic(traffic).into_iter().chain([0; 4]).take(16).collect(),
-                ),
-            });
+            let has_rates = request.passed_tlvs.iter().any(|(kind, _)| *kind == TRAFFIC_PARAMETERS);
+            match request.signal.traffic {
+                Traffic::Rate(_) if has_rates => {}
+                Traffic::Rate(bytes) => {
+                    let rate = bytes.to_bits();
+                    tlvs.push((TRAFFIC_PARAMETERS, words_to_bytes([0, rate, 0, rate, 0, 0])));
+                }
+                traffic => {
+                    let mut parameters = envelope.emit_traffic(traffic);
+                    parameters.resize(16, 0);
+                    tlvs.push((SONET_PARAMETERS, parameters));
+                }
+            }
+            tlvs.extend(request.passed_tlvs.iter().cloned());
             tlvs.push((LABEL_REQUEST, words_to_bytes([request.signal.request_word()])));
             tlvs.extend(request.label_set.emit(LABEL).map(|value| (LABEL_SET, value)));
             tlvs.extend(
@@ -129,13 +203,8 @@ pub(super) fn express(node: Ipv4Addr, key: LspKey, envelope: &Envelope, body: &B
             Kind::LabelRequest
         }
         Body::Resv(reply) => {
-            tlvs.insert(
-                0,
-                (
-                    if reply.labels.kind == WAVEBAND { WAVEBAND_LABEL } else { LABEL },
-                    words(&reply.labels),
-                ),
-            );
+            tlvs.insert(0, label_tlv(&reply.labels));
+            tlvs.extend(reply.negotiated.clone());
             tlvs.extend([flags(ADMIN_STATUS, reply.admin), interface].into_iter().flatten());
             Kind::LabelMapping
         }
@@ -160,21 +229,24 @@ pub(super) fn express(node: Ipv4Addr, key: LspKey, envelope: &Envelope, body: &B
             tlvs.push((ADMIN_STATUS, words_to_bytes([*admin])));
             Kind::Notification
         }
+        Body::PathTear if envelope.mapped.is_none() => Kind::LabelAbortRequest,
         Body::PathTear => Kind::LabelRelease,
         Body::ResvTear => Kind::LabelWithdraw,
     };
+    // All CR-LSPs have one FEC, so a message without a label could mean every one of them.
+    if let (Kind::LabelRelease | Kind::LabelWithdraw, Some(labels)) = (kind, &envelope.mapped) {
+        tlvs.insert(0, label_tlv(labels));
+    }
     let fecs = Vec::from_iter((kind != Kind::Notification).then_some(Fec::CrLsp));
-    let (id, request_id) = (
-        if kind == Kind::LabelRequest { envelope.handle } else { 0 },
-        (kind == Kind::LabelMapping).then_some(envelope.handle),
-    );
+    let id = if kind == Kind::LabelRequest { envelope.handle } else { 0 };
+    let names_request = matches!(kind, Kind::LabelMapping | Kind::LabelAbortRequest);
+    let request_id = names_request.then_some(envelope.handle);
     Message { kind, id, status, fecs, request_id, constraints: tlvs, ..Message::default() }
 }
 
-/// `requested` finds the LSP of one of our own requests, for a reply that names nothing else.
 pub(super) fn interpret(
     message: &Message,
-    requested: impl Fn(u32) -> Option<LspKey>,
+    find_lsp: impl Fn(Clue) -> Option<LspKey>,
     peer: Ipv4Addr,
 ) -> Option<(LspKey, Envelope, Result<Body, Problem>)> {
     let all = |wanted: u16| {
@@ -189,17 +261,20 @@ pub(super) fn interpret(
     let named = word(LSP_ID, 0)
         .zip(word(LSP_ID, 1))
         .map(|(id, ingress)| LspKey::cr_ldp(ingress.into(), id as u16));
-    let key = named.or_else(|| {
-        requested(message.request_id.or(message.status.map(|status| status.about.0))?)
-    })?;
+    // The acknowledgment of our abort must not end a newer request for the same LSP.
+    let is_about_abort = message.status.is_some_and(|it| it.code == LABEL_REQUEST_ABORTED);
+    let key = named.filter(|_| !is_about_abort).or_else(|| find_lsp(clue_in(message)?))?;
+    let [peak, committed] =
+        [1, 3].map(|index| word(TRAFFIC_PARAMETERS, index).map_or(0.0, f32::from_bits));
+    let passed = |&(kind, len): &(u16, usize)| {
+        find(kind).filter(|value| value.len() == len).map(|value| (kind, value.to_vec()))
+    };
     let is_sonet = word(LABEL_REQUEST, 0).is_some_and(|word| (word >> 24) as u8 == encoding::SDH);
     let parameters =
         find(SONET_PARAMETERS).map(|value| Envelope::read_traffic(is_sonet, Cursor(value)));
     let (traffic, components) = match parameters {
         Some(read) => read.unzip(),
-        None => {
-            (Some(Traffic::Rate(word(TRAFFIC_PARAMETERS, 1).map_or(0.0, f32::from_bits))), None)
-        }
+        None => (Some(Traffic::Rate(if peak == f32::INFINITY { committed } else { peak })), None),
     };
     let request = || {
         let (request_word, route) = (
@@ -207,6 +282,9 @@ pub(super) fn interpret(
             find(EXPLICIT_ROUTE).map(|value| read_route(Cursor(value))).unwrap_or_default(),
         );
         let traffic = traffic.ok_or(Problem::BAD_TSPEC)?;
+        if peak < committed {
+            return Err(Problem::BAD_FLOWSPEC);
+        }
         // These two TLVs don't say what kind of label they hold; but a wavelength is one word.
         let is_band = |value: &[u8]| value.len() == 12 && matches!(traffic, Traffic::Rate(_));
         let labels = |kind: u16| {
@@ -223,11 +301,7 @@ pub(super) fn interpret(
                 .rev()
                 .find_map(Subobject::address)
                 .unwrap_or(Ipv4Addr::UNSPECIFIED),
-            signal: Signal::from_request_word(
-                request_word,
-                traffic,
-                upstream.iter().chain(&suggested).find_map(Labels::band),
-            ),
+            signal: Signal::from_request(request_word, traffic, &upstream, &suggested),
             route,
             recorded: None,
             upstream,
@@ -237,25 +311,21 @@ pub(super) fn interpret(
             admin: word(ADMIN_STATUS, 0).unwrap_or(0),
             recovery: None,
             passed: Vec::new(),
+            passed_tlvs: PASSED.iter().filter_map(passed).collect(),
         })
     };
     let body = match (message.kind, word(ADMIN_STATUS, 0)) {
         (Kind::LabelRequest, _) => request().map(|request| Body::Path(Box::new(request))),
-        (Kind::LabelMapping, admin) => {
-            let generalized = [(LABEL, GENERALIZED), (WAVEBAND_LABEL, WAVEBAND)]
-                .into_iter()
-                .find_map(|(tlv, kind)| Some(Labels { kind, values: bytes_to_words(find(tlv)?) }));
-            let labels =
-                generalized.xor(message.label.map(|label| Labels::new(vec![label.value()])))?;
-            Ok(Body::Resv(Reply {
-                labels,
-                recorded: None,
-                is_shared: false,
-                passed: Vec::new(),
-                siblings: Vec::new(),
-                admin: admin.unwrap_or(0),
-            }))
-        }
+        (Kind::LabelMapping, admin) => Ok(Body::Resv(Reply {
+            labels: labels_of(message)?,
+            flowspec: None,
+            negotiated: passed(&PASSED[0]),
+            recorded: None,
+            is_shared: false,
+            passed: Vec::new(),
+            siblings: Vec::new(),
+            admin: admin.unwrap_or(0),
+        })),
         (Kind::Notification, Some(admin)) => Ok(Body::Admin(admin)),
         (Kind::Notification, None) => {
             let status = message.status?;
@@ -271,6 +341,7 @@ pub(super) fn interpret(
                 node,
                 is_removed: true,
                 spec: None,
+                passed: Vec::new(),
                 acceptable: LabelSet::read(all(ACCEPTABLE_LABEL_SET)),
             };
             Ok(if status.about.1 == Kind::LabelMapping as u16 {
@@ -286,6 +357,7 @@ pub(super) fn interpret(
     let tlvs = find(INTERFACE_ID).and_then(|value| value.get(8..)).unwrap_or_default();
     let envelope = Envelope {
         handle: message.id,
+        mapped: labels_of(message),
         interface: InterfaceId(tlvs.to_vec()),
         traffic: traffic.filter(|_| message.kind == Kind::LabelRequest),
         components: components.unwrap_or(0),

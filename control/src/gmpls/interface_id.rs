@@ -21,6 +21,11 @@ impl InterfaceId {
         InterfaceId(words.into_iter().flat_map(u32::to_be_bytes).collect())
     }
 
+    pub(super) fn numbered(address: Ipv4Addr) -> InterfaceId {
+        let words = [u32::from(IPV4) << 16 | 8, address.into()];
+        InterfaceId(words.into_iter().flat_map(u32::to_be_bytes).collect())
+    }
+
     fn value(&self, wanted: u16) -> Option<Cursor<'_>> {
         let mut rest = Cursor(&self.0);
         loop {

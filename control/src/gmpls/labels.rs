@@ -77,6 +77,14 @@ impl LabelSet {
         named.take(MOST_LABELS_TRIED).filter(|label| self.allows(*label))
     }
 
+    /// Those that it allows just after the ones that it excludes.
+    pub(super) fn after_excluded(&self) -> impl Iterator<Item = u32> {
+        let excluded = self.parts.iter().filter(|(action, _)| action % 2 == 1);
+        let ends = excluded.flat_map(|(_, labels)| labels).copied();
+        let after = ends.flat_map(|end| (end..u32::MAX).skip(1).take(MOST_LABELS_TRIED / 16));
+        after.take(MOST_LABELS_TRIED).filter(|label| self.allows(*label))
+    }
+
     pub(super) fn excluding(mut self, labels: Vec<u32>) -> LabelSet {
         self.parts.push((1, labels));
         self

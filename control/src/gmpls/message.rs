@@ -8,7 +8,7 @@ use super::interface_id::InterfaceId;
 use super::problem::Problem;
 use super::route::Subobject;
 use super::rsvp::{Object, SESSION_ATTRIBUTE};
-use super::signal::Traffic;
+use super::signal::{LSC, Traffic};
 use super::{LabelSet, Labels, Signal};
 use crate::cursor::Cursor;
 
@@ -48,6 +48,9 @@ impl LspKey {
     }
 }
 
+/// A type and a value.
+pub(super) type Tlv = (u16, Vec<u8>);
+
 #[derive(Clone, Debug, PartialEq)]
 pub(super) struct Request {
     pub name: String,
@@ -64,6 +67,8 @@ pub(super) struct Request {
     pub admin: u32,
     /// Objects that go on as they came.
     pub passed: Vec<Object>,
+    /// The same in CR-LDP: the traffic parameters, preemption, resource class and pinning.
+    pub passed_tlvs: Vec<Tlv>,
 }
 
 impl Request {
@@ -101,6 +106,10 @@ pub(super) struct Reply {
     pub is_shared: bool,
     /// Objects that go on as they came.
     pub passed: Vec<Object>,
+    /// An IntServ FLOWSPEC as it came, or the SENDER_TSPEC from which to make one.
+    pub flowspec: Option<Object>,
+    /// CR-LDP's traffic parameters, where they were negotiable.
+    pub negotiated: Option<Tlv>,
     /// In a shared reservation that we send, the session's other LSPs.
     pub siblings: Vec<(LspKey, Reply)>,
 }
@@ -113,6 +122,8 @@ pub(super) struct Failure {
     pub acceptable: LabelSet,
     /// Another node's ERROR_SPEC, which goes on as it came.
     pub spec: Option<Object>,
+    /// So do its objects of unknown classes.
+    pub passed: Vec<Object>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -147,6 +158,10 @@ pub(super) struct Envelope {
     pub is_plain: bool,
     /// The style is Shared Explicit.
     pub is_shared: bool,
+    /// In CR-LDP, the labels of the Mapping, by which a Release or a Withdraw names it.
+    pub mapped: Option<Labels>,
+    /// In CR-LDP, the request changes an LSP that stands.
+    pub is_modification: bool,
 }
 
 pub(super) fn words_to_bytes(words: impl IntoIterator<Item = u32>) -> Vec<u8> {
@@ -211,7 +226,16 @@ impl Signal {
         u32::from(self.encoding) << 24 | u32::from(self.switching) << 16 | u32::from(self.payload)
     }
 
-    pub(super) fn from_request_word(word: u32, traffic: Traffic, band: Option<u32>) -> Signal {
+    /// Only a label tells of a waveband. A suggestion must do no harm, so it counts only for light.
+    pub(super) fn from_request(
+        word: u32,
+        traffic: Traffic,
+        upstream: &Option<Labels>,
+        suggested: &Option<Labels>,
+    ) -> Signal {
+        let is_light = (word >> 16) as u8 == LSC;
+        let labels = upstream.as_ref().or(suggested.as_ref().filter(|_| is_light));
+        let band = labels.and_then(Labels::band);
         Signal {
             encoding: (word >> 24) as u8,
             switching: (word >> 16) as u8,

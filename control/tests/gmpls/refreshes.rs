@@ -93,6 +93,21 @@ fn a_tear_that_was_overtaken_is_dropped_unless_its_epoch_is_new() {
 }
 
 #[test]
+fn our_path_and_its_tear_are_repeated_until_any_message_acknowledges_them() {
+    let mut router = Router::new("stm-4");
+    router.flags = 1;
+    router.greet(EAST, 1, [0, 0]);
+    let path = router.send(WEST, &sdh_path(EAST)).remove(0).packet;
+    let ack = object(24, 1, &[OUR_EPOCH, words(&path, 23)[1]]);
+    router.send(EAST, &with(resv(&path, object(16, 2, &[1 << 16])), &[ack]));
+    assert!(!kinds(&router.wait(2000)).contains(&PATH));
+    let tear = router.send(WEST, &Packet { kind: PATH_TEAR, ..sdh_path(EAST) }).remove(0).packet;
+    assert!(router.wait(500).iter().any(|it| it.packet == tear));
+    router.send(EAST, &message(ACK, object(24, 1, &[OUR_EPOCH, words(&tear, 23)[1]])));
+    assert!(!kinds(&router.wait(10_000)).contains(&PATH_TEAR));
+}
+
+#[test]
 fn a_bundle_is_taken_apart() {
     let mut router = Router::new("stm-4");
     let paths =

@@ -59,6 +59,9 @@ fn a_shared_reservation_lists_both_senders_and_books_its_bandwidth_once() {
     let answer = router.send(WEST, &second).remove(0).packet;
     assert_eq!(answer.objects.iter().filter(|object| object.class == 10).count(), 2);
     assert_eq!(router.node.links()[1].load, 0.8);
+    let refreshes = router.wait(46_000);
+    let is_largest = |it: &Sent| words(&it.packet, 9)[3] == 1200f32.to_bits();
+    assert!(refreshes.len() >= 2 && refreshes.iter().all(is_largest));
     router.send(WEST, &Packet { kind: PATH_TEAR, ..second });
     assert_eq!(router.node.links()[1].load, 1000.0 / 1500.0);
 }
@@ -99,7 +102,8 @@ fn in_transit_what_is_not_ours_goes_on_as_it_came() {
     let [onward, _] = router.cross(&path, object(16, 1, &[700]));
     assert!(passed.iter().all(|object| onward.objects.contains(object)), "{onward:?}");
     assert_eq!(words(&onward, 20), [&unnumbered[..], &beyond].concat());
-    assert_eq!(words(&onward, 21), [&node(OURS)[..], &recorded].concat());
+    assert_eq!(words(&onward, 21), [&[0x040C_0000, OURS, 3][..], &recorded].concat());
+    assert_eq!(words(&onward, 3)[2..], [0x0003_000C, OURS, 3]);
     assert_eq!((words(&onward, 13)[3], onward.find(150)), (7, None));
 
     let changes =
@@ -187,4 +191,61 @@ fn the_ingress_keeps_a_tunnel_through_an_error_unless_its_state_is_removed() {
                 && status.reason.unwrap().contains("no route (24/5) at 192.0.2.3")
         );
     }
+}
+
+#[test]
+fn a_path_that_is_tried_again_is_answered_at_once_and_a_refresh_is_not() {
+    let mut router = Router::new("packet");
+    router.send(WEST, &plain_path(OURS));
+    let answers = [10, 500, 4000, 16_000].map(|millis| {
+        router.wait(millis);
+        router.send(WEST, &plain_path(OURS)).len()
+    });
+    assert_eq!(answers, [0, 1, 1, 0]);
+}
+
+#[test]
+fn a_change_that_is_refused_for_ever_leaves_the_lsp_standing() {
+    let mut router = Router::new("packet");
+    router.change_link("west", "west", |link| link.bytes_per_second = 1500.0);
+    router.send(WEST, &plain_path(OURS));
+    for _ in 0..10 {
+        assert_eq!(router.link_for(&with(plain_path(OURS), &[bucket(2000.0)])), Err((1, 2)));
+        router.wait(30_000);
+    }
+    assert_eq!((router.states(), router.fabric.len()), (vec![LspState::Up], 1));
+}
+
+#[test]
+fn in_transit_the_style_the_flowspec_and_an_errors_objects_go_on() {
+    let mut router = Router::new("packet");
+    let [onward, _] = router.cross(&plain_path(EAST), object(16, 1, &[700]));
+    let guaranteed =
+        object(9, 2, &[10, 0x0200_0009, 0x7F00_0005, 0, 0, 0, 0, 0, 0x8200_0002, 0, 0]);
+    let answer =
+        with(resv(&onward, object(16, 1, &[700])), &[object(8, 1, &[0x12]), guaranteed.clone()]);
+    let back = router.send(EAST, &answer).remove(0).packet;
+    assert_eq!(back.find(9), Some(&guaranteed));
+    let error =
+        [object(3, 1, &[WEST, 77]), object(6, 1, &[WEST, 0x0001_0002]), object(250, 1, &[1])];
+    let passed = router.send(WEST, &Packet { kind: RESV_ERR, ..with(back, &error) }).remove(0);
+    let fields = [6, 8, 250].map(|class| words(&passed.packet, class));
+    assert_eq!(fields, [vec![WEST, 0x0001_0002], vec![0x12], vec![1]]);
+}
+
+#[test]
+fn a_new_way_in_is_no_loop_if_the_recorded_route_says_so() {
+    for (recorded, expected) in [(STRANGER, vec![PATH_TEAR, PATH]), (OURS, vec![PATH_ERR])] {
+        let mut router = Router::new("packet");
+        router.change_link("west", "north", |link| link.neighbor = STRANGER.into());
+        router.cross(&plain_path(EAST), object(16, 1, &[700]));
+        let changes = [object(3, 1, &[STRANGER, 0]), object(21, 1, &node(recorded))];
+        assert_eq!(kinds(&router.send(STRANGER, &with(plain_path(EAST), &changes))), expected);
+    }
+}
+
+#[test]
+fn a_label_is_found_beyond_those_that_are_excluded() {
+    let path = with(plain_path(OURS), &[object(36, 1, &[3 << 24 | 1, 0, 50_000])]);
+    assert_eq!(words(&Router::new("packet").send(WEST, &path)[0].packet, 16), [50_001]);
 }

@@ -39,6 +39,8 @@ const MOST_FILTERS: usize = 256;
 pub(in crate::gmpls) struct Hello {
     pub is_request: bool,
     pub instance: u32,
+    /// Ours, as the sender has it.
+    pub reflected: u32,
     /// The restart time and the recovery time, in milliseconds.
     pub restart: Option<(u32, u32)>,
 }
@@ -165,6 +167,7 @@ impl Packet {
             tspec: tspec.filter(|tspec| tspec.kind != G709).cloned(),
             is_plain,
             is_shared: self.word(STYLE, 0).is_some_and(|style| style & 0x1F == SHARED_EXPLICIT),
+            ..Envelope::default()
         }
     }
 
@@ -176,6 +179,7 @@ impl Packet {
             is_removed: word & STATE_REMOVED != 0,
             acceptable: self.label_set(ACCEPTABLE_LABEL_SET),
             spec: self.find(ERROR_SPEC).cloned(),
+            passed: self.passed().into_iter().filter(|object| object.class >= 0xC0).collect(),
         })
     }
 
@@ -211,11 +215,10 @@ impl Packet {
         // We keep nothing across a restart, so the label that we once gave is only a suggestion.
         let suggested = labels(RECOVERY_LABEL).or(labels(SUGGESTED_LABEL));
         let traffic = envelope.traffic.ok_or(Problem::BAD_TSPEC)?;
-        let band = upstream.iter().chain(&suggested).find_map(Labels::band);
         Ok(Request {
             name: self.name().unwrap_or_default(),
             egress: key.rest.0,
-            signal: Signal::from_request_word(word, traffic, band),
+            signal: Signal::from_request(word, traffic, &upstream, &suggested),
             route: self.find(EXPLICIT_ROUTE).map(Object::subobjects).unwrap_or_default(),
             recorded: self.find(RECORD_ROUTE).map(Object::subobjects),
             upstream,
@@ -225,6 +228,7 @@ impl Packet {
             protection: self.word(PROTECTION, 0).unwrap_or(0),
             admin: self.word(ADMIN_STATUS, 0).unwrap_or(0),
             passed: self.passed(),
+            passed_tlvs: Vec::new(),
         })
     }
 
@@ -236,6 +240,8 @@ impl Packet {
             admin: self.word(ADMIN_STATUS, 0).unwrap_or(0),
             is_shared: envelope.is_shared,
             passed: self.passed(),
+            flowspec: self.find(FLOWSPEC).filter(|it| it.kind == INTSERV).cloned(),
+            negotiated: None,
             siblings: Vec::new(),
         })
     }
@@ -269,6 +275,7 @@ impl Packet {
                 return Some(Heard::Hello(Hello {
                     is_request: self.find(HELLO)?.kind == 1,
                     instance: self.word(HELLO, 0)?,
+                    reflected: self.word(HELLO, 1)?,
                     restart: self.word(RESTART_CAP, 0).zip(self.word(RESTART_CAP, 1)),
                 }));
             }

@@ -3,7 +3,7 @@
 use std::net::Ipv4Addr;
 
 use super::*;
-use crate::gmpls::labels::GENERALIZED;
+use crate::gmpls::labels::{GENERALIZED, PLAIN};
 use crate::gmpls::message::{Body, Envelope, Failure, Reply, Request, words_to_bytes};
 use crate::gmpls::route::Subobject;
 use crate::gmpls::{Hop, Labels, LspKey, Traffic};
@@ -12,6 +12,8 @@ use crate::gmpls::{Hop, Labels, LspKey, Traffic};
 const LOWEST_PRIORITY: u8 = 7;
 /// A subobject's length is one byte.
 const MOST_LABELS_IN_HOP: usize = 62;
+/// The type and length of an Unnumbered Interface ID subobject (RFC 3477).
+const UNNUMBERED: u32 = 0x040C_0000;
 /// The services of RFC 2210.
 const GENERAL: u32 = 1;
 const CONTROLLED_LOAD: u32 = 5;
@@ -24,6 +26,9 @@ struct Objects(Vec<Object>);
 fn emit_subobject(subobject: &Subobject) -> Vec<u8> {
     match &subobject.hop {
         _ if !subobject.bytes.is_empty() => subobject.bytes.clone(),
+        Hop::Node { address, .. } if let Some(id) = subobject.interface => {
+            words_to_bytes([UNNUMBERED, u32::from(*address), id])
+        }
         Hop::Node { address, prefix_len, is_loose } => {
             [&[u8::from(*is_loose) << 7 | 1, 8][..], &address.octets(), &[*prefix_len, 0]].concat()
         }
@@ -105,7 +110,7 @@ impl Objects {
     }
 
     fn failure(&mut self, failure: &Failure) {
-        let Failure { problem, node, is_removed, acceptable, spec } = failure;
+        let Failure { problem, node, is_removed, acceptable, spec, passed } = failure;
         let own = || {
             let word = u32::from(problem.0) << 16 | u32::from(problem.1);
             Object { class: ERROR_SPEC, kind: 1, value: words_to_bytes([u32::from(*node), word]) }
@@ -118,6 +123,7 @@ impl Objects {
         for value in acceptable.emit(GENERALIZED.into()) {
             self.bytes(ACCEPTABLE_LABEL_SET, 1, value);
         }
+        self.0.extend(passed.iter().cloned());
     }
 
     fn session_attribute(&mut self, request: &Request) {
@@ -140,7 +146,8 @@ impl Objects {
             Some(protection) => self.0.push(protection.clone()),
             None => self.flags(PROTECTION, request.protection),
         }
-        for value in request.label_set.emit(GENERALIZED.into()) {
+        let label_type = if envelope.is_plain { PLAIN } else { GENERALIZED };
+        for value in request.label_set.emit(label_type.into()) {
             self.bytes(LABEL_SET, 1, value);
         }
         match request.passed(SESSION_ATTRIBUTE) {
@@ -181,7 +188,13 @@ impl Objects {
 
     fn flow_descriptors(&mut self, key: LspKey, envelope: &Envelope, reply: Option<&Reply>) {
         self.words(STYLE, 1, [if envelope.is_shared { SHARED_EXPLICIT } else { FIXED_FILTER }]);
-        self.traffic(FLOWSPEC, envelope);
+        match reply.and_then(|reply| reply.flowspec.clone()) {
+            Some(flowspec) if flowspec.class == FLOWSPEC => self.0.push(flowspec),
+            Some(tspec) => {
+                self.traffic(FLOWSPEC, &Envelope { tspec: Some(tspec), ..envelope.clone() })
+            }
+            None => self.traffic(FLOWSPEC, envelope),
+        }
         self.filter(key, reply);
         for (key, sibling) in reply.iter().flat_map(|reply| &reply.siblings) {
             self.filter(*key, Some(sibling));

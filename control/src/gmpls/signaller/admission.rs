@@ -105,6 +105,7 @@ impl Signaller {
             self.first_that_works(names, Problem::UNKNOWN_INTERFACE, |signaller, name| {
                 signaller.open_leg(name, key, request, is_last)
             })?;
+        leg.envelope.hop = envelope.hop;
         let outcome = match leg.envelope.has_components_of(envelope) {
             true => self.take_incoming_labels(&mut leg, key, request, is_last),
             false => Err(Problem::UNSUPPORTED),
@@ -153,7 +154,7 @@ impl Signaller {
             lsp.reply.is_none() && lsp.next.as_ref().is_some_and(is_here)
         };
         let mut rivals = self.keys_where(is_unanswered);
-        if !rivals.is_empty() && self.node > leg.neighbor {
+        if !rivals.is_empty() && self.node > leg.envelope.hop.unwrap_or(leg.neighbor) {
             return Err(Problem::NO_LABEL);
         }
         let wanted = upstream.units();

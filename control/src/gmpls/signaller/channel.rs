@@ -1,6 +1,7 @@
 //! Control channels. While one is lost its circuits stay; when it is back, their state is sent
 //! again (RFC 3473, section 9).
 
+use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
@@ -32,6 +33,8 @@ pub(super) struct Channel {
     next_hello: Option<Time>,
     last_hello: Time,
     /// A router may greet us from several addresses, with another instance for each.
+    instances: BTreeMap<Ipv4Addr, u32>,
+    /// The one of them that we follow.
     hello_source: Option<Ipv4Addr>,
     instance: u32,
     restart_time: Duration,
@@ -114,11 +117,18 @@ impl Signaller {
             );
         }
         let Some(channel) = self.channels.get_mut(&(neighbor, Protocol::RsvpTe)) else { return };
-        let is_same_source = channel.hello_source == Some(source);
-        if channel.is_up && !is_same_source {
+        // RFC 3209, section 5.3: neither of these shows that the neighbour hears us.
+        if hello.instance == 0 || (!hello.is_request && hello.reflected != self.instance) {
             return;
         }
-        let has_restarted = is_same_source && channel.instance != hello.instance;
+        let has_restarted = channel.instances.get(&source).is_some_and(|it| *it != hello.instance);
+        if has_restarted {
+            channel.instances.clear();
+        }
+        channel.instances.insert(source, hello.instance);
+        if channel.is_up && channel.hello_source != Some(source) && !has_restarted {
+            return;
+        }
         let was_up = std::mem::replace(&mut channel.is_up, true);
         let (restart_ms, recovery_ms) = hello.restart.unwrap_or_default();
         channel.held_until = None;

@@ -19,6 +19,8 @@ pub(super) struct Step {
     pub neighbor: Ipv4Addr,
     /// Any that leads to the neighbour, without it.
     pub link: Option<String>,
+    /// The route names that link by an interface id.
+    pub is_unnumbered: bool,
     pub labels: Prescribed,
     /// The route to send on.
     pub rest: Vec<Subobject>,
@@ -97,6 +99,7 @@ impl Signaller {
         let mut rest = request.route.clone();
         let mut labels = Prescribed::default();
         let mut link = None;
+        let mut is_unnumbered = false;
         while let Some(own) = rest.first().filter(|first| self.is_own(&first.hop)) {
             let named = self.own_link(own);
             let is_first = rest.len() == request.route.len();
@@ -107,6 +110,7 @@ impl Signaller {
                 Prescribed::default().take(&mut rest, request)?;
             } else {
                 link = named.or(link);
+                is_unnumbered |= named.is_some() && own.interface.is_some();
                 labels.take(&mut rest, request)?;
             }
             rest.remove(0);
@@ -117,6 +121,7 @@ impl Signaller {
             Some(next) if next.address().is_some() => next.clone(),
             Some(_) => return Err(Problem::BAD_ROUTE),
         };
+        is_unnumbered |= next.interface.is_some() && !next.is_loose();
         let links = || {
             let is_allowed = move |name: &String| link.is_none_or(|link| link == name);
             self.links
@@ -143,6 +148,6 @@ impl Signaller {
             labels.take(&mut rest, request)?;
         }
         let link = link.or(by_far_end.map(|(name, _)| name)).cloned();
-        Ok(Some(Step { neighbor, link, labels, rest, is_last }))
+        Ok(Some(Step { neighbor, link, is_unnumbered, labels, rest, is_last }))
     }
 }

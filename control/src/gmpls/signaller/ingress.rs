@@ -106,6 +106,7 @@ impl Signaller {
             admin: admin(intent),
             recovery: None,
             passed: Vec::new(),
+            passed_tlvs: Vec::new(),
         };
         if let Err(problem) = self.extend(key, request, None, link.as_deref(), now) {
             self.postpone(key, format!("{problem} here"), now);

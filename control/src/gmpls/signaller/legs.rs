@@ -100,6 +100,7 @@ impl Signaller {
             session,
             envelope,
             alerts_routers: false,
+            unnumbered_id: None,
             down: None,
             up: None,
             held: Vec::new(),
@@ -158,7 +159,12 @@ impl Signaller {
             let is_usable =
                 |label: &Label| *label >= Label::FIRST_UNRESERVED && !self.labels.is_taken(*label);
             let listed = set.listed().filter_map(Label::new).find(is_usable);
-            let label = listed.or_else(|| self.labels.allocate())?;
+            let unexcluded = set.after_excluded().filter_map(Label::new).find(is_usable);
+            let mut label = listed.or_else(|| self.labels.allocate())?;
+            if let Some(other) = unexcluded.filter(|_| !set.allows(label.value())) {
+                self.labels.release(label);
+                label = other;
+            }
             self.labels.reserve(label);
             leg.held.push(label.value());
             let mut labels = Labels::new(vec![label.value()]);

@@ -12,6 +12,9 @@ use crate::gmpls::rsvp::MessageId;
 use crate::gmpls::space::Shape;
 use crate::gmpls::{LabelSet, Labels, LspKey};
 
+/// A neighbour that answers each Resv with a Path must not start an endless exchange.
+const LEAST_RETRY: Duration = Duration::from_millis(200);
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Side {
     /// Toward the ingress.
@@ -34,6 +37,8 @@ pub(super) struct Leg {
     pub envelope: Envelope,
     /// Our Path is addressed to the egress, and the neighbour catches it by its Router Alert.
     pub alerts_routers: bool,
+    /// Our id for the link, if the route names it as unnumbered.
+    pub unnumbered_id: Option<u32>,
     /// Toward the egress, and toward the ingress.
     pub down: Option<Labels>,
     pub up: Option<Labels>,
@@ -60,6 +65,13 @@ impl Leg {
         self.envelope.hop = envelope.hop;
         self.is_unconfirmed = false;
         self.is_recovering = false;
+    }
+
+    /// Whether a request comes too soon for a refresh, as it does while our answer is missing.
+    pub(super) fn is_retry(&self, envelope: &Envelope, now: Time) -> bool {
+        let period = Duration::from_millis(envelope.refresh_ms.unwrap_or(0).into());
+        let age = self.expires.map(|expires| self.lifetime.saturating_sub(expires.since(now)));
+        age.is_some_and(|age| (LEAST_RETRY..period / 2).contains(&age))
     }
 
     /// Notes what the reply to a request must quote.

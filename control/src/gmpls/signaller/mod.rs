@@ -3,6 +3,7 @@
 mod addresses;
 mod admission;
 mod channel;
+mod cr_ldp_input;
 mod delivery;
 mod explicit_route;
 mod ingress;
@@ -163,19 +164,6 @@ impl Signaller {
         self.lsps.iter().filter(|(_, lsp)| is_wanted(lsp)).map(|(key, _)| *key).collect()
     }
 
-    pub fn handle_cr_ldp(&mut self, from: Ipv4Addr, message: &Message, now: Time) {
-        match cr_ldp::interpret(message, |id| self.requests.get(&id).copied(), from)
-            .filter(|_| self.channels.contains_key(&(from, Protocol::CrLdp)))
-        {
-            Some((key, envelope, Ok(body))) => self.handle(from, key, &envelope, body, now),
-            Some((key, envelope, Err(problem))) => {
-                self.refuse(from, key, &envelope, problem, LabelSet::default())
-            }
-            None => {}
-        }
-        self.review_secondaries(now);
-    }
-
     fn handle(&mut self, from: Ipv4Addr, key: LspKey, envelope: &Envelope, body: Body, now: Time) {
         let is_from = |side: Side| {
             self.lsps
@@ -207,7 +195,14 @@ impl Signaller {
 
     fn failure(&self, problem: Problem) -> Failure {
         let acceptable = LabelSet::default();
-        Failure { problem, node: self.node, is_removed: true, acceptable, spec: None }
+        Failure {
+            problem,
+            node: self.node,
+            is_removed: true,
+            acceptable,
+            spec: None,
+            passed: Vec::new(),
+        }
     }
 
     fn refuse(
@@ -230,18 +225,22 @@ impl Signaller {
     /// Answers the message that came with this envelope, whether we have its LSP or not.
     fn answer(&mut self, to: Ipv4Addr, key: LspKey, envelope: &Envelope, body: &Body) {
         if key.protocol == Protocol::CrLdp {
-            let message = Box::new(cr_ldp::express(self.node, key, envelope, body));
-            self.outputs.push_back(Output::CrLdp { to, message });
+            self.send_cr_ldp(to, cr_ldp::express(self.node, key, envelope, body));
         } else if let Some(packet) = rsvp::express(self.node, key, envelope, body) {
             self.send_once(self.node, envelope.hop.unwrap_or(to), &packet);
         }
+    }
+
+    fn send_cr_ldp(&mut self, to: Ipv4Addr, message: Message) {
+        self.outputs.push_back(Output::CrLdp { to, message: Box::new(message) });
     }
 
     fn send_on(&mut self, key: LspKey, side: Side, body: &Body, now: Time) {
         if key.protocol == Protocol::RsvpTe {
             self.send_rsvp(key, side, body, now);
         } else if let Some(leg) = self.lsps.get(&key).and_then(|lsp| lsp.leg(side)) {
-            self.answer(leg.neighbor, key, &leg.envelope.clone(), body);
+            let mapped = leg.envelope.mapped.clone().or(leg.down.clone());
+            self.answer(leg.neighbor, key, &Envelope { mapped, ..leg.envelope.clone() }, body);
         }
     }
 

@@ -20,8 +20,24 @@ fn allows(set: &LabelSet, labels: &Option<Labels>) -> bool {
 }
 
 impl Signaller {
-    /// Returns false if the LSP must be set up afresh. After an error it stays as it was.
-    pub(super) fn modify(
+    /// Returns false if the LSP must be set up afresh. After an error it stays as it was, for as long
+    /// as the neighbour goes on asking (RFC 2205, section 2.5).
+    pub(super) fn modify_or_keep(
+        &mut self,
+        key: LspKey,
+        envelope: &Envelope,
+        request: &Request,
+        now: Time,
+    ) -> Result<bool, Problem> {
+        let outcome = self.modify(key, envelope, request, now);
+        let previous = self.lsps.get_mut(&key).and_then(|lsp| lsp.previous.as_mut());
+        if let Some(previous) = previous.filter(|_| outcome.is_err()) {
+            previous.refresh(envelope, now);
+        }
+        outcome
+    }
+
+    fn modify(
         &mut self,
         key: LspKey,
         envelope: &Envelope,
@@ -36,6 +52,7 @@ impl Signaller {
         let has_new_admin = request.admin != lsp.request.admin;
         // The neighbour lacks our answer, or has it under another address.
         let needs_reply = previous.is_unconfirmed
+            || (!has_changed && previous.is_retry(envelope, now))
             || key.protocol == Protocol::CrLdp
             || (envelope.hop, envelope.handle) != (previous.envelope.hop, previous.envelope.handle);
         if has_changed {

@@ -10,7 +10,8 @@ use super::{FIRST_REQUEST_ID, FIRST_RETRY, Role, Signaller};
 use crate::gmpls::interface_id::InterfaceId;
 use crate::gmpls::message::{Body, Envelope, Request};
 use crate::gmpls::problem::Problem;
-use crate::gmpls::{Hop, LabelSet, LspKey, Protocol};
+use crate::gmpls::route::Subobject;
+use crate::gmpls::{Hop, LabelSet, Labels, LspKey, Protocol};
 
 /// An LSP's next link, the request to send on it, and the set that our own choice must keep to.
 struct Onward {
@@ -42,7 +43,7 @@ impl Signaller {
         from: Ipv4Addr,
         key: LspKey,
         envelope: &Envelope,
-        request: Request,
+        mut request: Request,
         acceptable: &mut LabelSet,
         now: Time,
     ) -> Result<(), Problem> {
@@ -52,12 +53,17 @@ impl Signaller {
         }
         if let Some(lsp) = self.lsps.get(&key) {
             let is_same_neighbor = lsp.previous.as_ref().is_some_and(|leg| leg.neighbor == from);
-            // Routers move a tunnel to another way in. At its egress, that can't be a loop.
-            let is_rerouted = envelope.is_plain && lsp.role() == Role::Egress;
-            if !is_same_neighbor && !is_rerouted {
+            // Routers move a tunnel to another way in. That is no loop at its egress, or where the
+            // recorded route shows that the request has not been here.
+            let is_loop_free = lsp.role() == Role::Egress || request.recorded.is_some();
+            if !(is_same_neighbor || (envelope.is_plain && is_loop_free)) {
                 return Err(Problem::LOOP);
             }
-            if is_same_neighbor && self.modify(key, envelope, &request, now)? {
+            // A refresh need not repeat the suggestion that told of a waveband.
+            if request.upstream.is_none() && request.suggested.is_none() {
+                request.signal.band = lsp.request.signal.band;
+            }
+            if is_same_neighbor && self.modify_or_keep(key, envelope, &request, now)? {
                 return Ok(());
             }
             self.tear_down(key, now);
@@ -101,11 +107,6 @@ impl Signaller {
         };
         let is_egress = onward.is_none();
         if let Some(Onward { mut leg, forwarded, constraint }) = onward {
-            if key.protocol == Protocol::CrLdp {
-                self.serial += 1;
-                leg.envelope.handle = FIRST_REQUEST_ID | self.serial as u32;
-                self.requests.insert(leg.envelope.handle, key);
-            }
             leg.envelope.tspec = lsp.previous.as_ref().and_then(|it| it.envelope.tspec.clone());
             lsp.next = Some(leg);
             lsp.forwarded = Some(forwarded);
@@ -159,13 +160,16 @@ impl Signaller {
             None => label_set.clone(),
         };
         let link = &self.links[name];
-        if leg.envelope.is_plain {
-            leg.alerts_routers = link.adjacency.is_some();
-        } else {
-            leg.envelope.interface = InterfaceId::unnumbered(self.node, link.config.id);
-        }
+        let is_plain = leg.envelope.is_plain;
+        leg.alerts_routers = is_plain && link.adjacency.is_some();
+        leg.unnumbered_id = step.is_unnumbered.then_some(link.config.id);
+        leg.envelope.interface = match link.config.address.filter(|_| !step.is_unnumbered) {
+            _ if is_plain && !step.is_unnumbered => InterfaceId::default(),
+            Some(address) => InterfaceId::numbered(address),
+            None => InterfaceId::unnumbered(self.node, link.config.id),
+        };
         let mut forwarded = Request { route: step.rest.clone(), label_set, ..request.clone() };
-        if self.offer_labels(&mut leg, &mut forwarded, &constraint) {
+        if self.offer_labels(&mut leg, &mut forwarded, &constraint, step.labels.upstream.as_ref()) {
             return Ok(Onward { leg, forwarded, constraint });
         }
         self.close_leg(leg);
@@ -179,12 +183,18 @@ impl Signaller {
     }
 
     /// Takes labels on the next link: for the way back, and to suggest for the way there.
-    fn offer_labels(&mut self, leg: &mut Leg, request: &mut Request, set: &LabelSet) -> bool {
+    fn offer_labels(
+        &mut self,
+        leg: &mut Leg,
+        request: &mut Request,
+        set: &LabelSet,
+        prescribed: Option<&Labels>,
+    ) -> bool {
         if leg.shape.is_packet() && request.upstream.is_none() {
             request.suggested = None;
             return true;
         }
-        let labels = self.choose(leg, set, &[]);
+        let labels = self.choose(leg, set, &[prescribed]);
         leg.up = labels.clone().filter(|_| request.upstream.is_some());
         request.suggested = labels.clone().filter(|_| !leg.shape.is_packet());
         request.upstream = leg.up.clone().or(request.upstream.take());
@@ -197,6 +207,9 @@ impl Signaller {
             lsp.refresh_at = now + lsp.retry_interval.min(self.refresh);
             lsp.retry_interval = self.refresh.min(2 * lsp.retry_interval);
         }
+        if key.protocol == Protocol::CrLdp {
+            self.number_request(key, &mut lsp);
+        }
         let outcome = self.compose_request(&mut lsp);
         self.lsps.insert(key, lsp);
         match outcome {
@@ -206,12 +219,23 @@ impl Signaller {
         }
     }
 
+    /// Each CR-LDP request has a message id of its own, which its answer quotes.
+    fn number_request(&mut self, key: LspKey, lsp: &mut Lsp) {
+        let Some(next) = &mut lsp.next else { return };
+        self.requests.remove(&next.envelope.handle);
+        self.serial += 1;
+        next.envelope.handle = FIRST_REQUEST_ID | self.serial as u32;
+        self.requests.insert(next.envelope.handle, key);
+        // After a new session the state lapses unless it is confirmed, for the peer may have none.
+        next.envelope.is_modification = lsp.reply.is_some() && next.expires.is_none();
+    }
+
     /// Nothing, at the egress.
     fn compose_request(&mut self, lsp: &mut Lsp) -> Result<Option<Request>, Problem> {
         let (Some(next), Some(forwarded)) = (&mut lsp.next, &mut lsp.forwarded) else {
             return Ok(None);
         };
-        if next.held.is_empty() && !self.offer_labels(next, forwarded, &lsp.constraint) {
+        if next.held.is_empty() && !self.offer_labels(next, forwarded, &lsp.constraint, None) {
             return Err(Problem::NO_LABEL);
         }
         let mut request = forwarded.clone();
@@ -219,7 +243,10 @@ impl Signaller {
         request.protection = lsp.request.protection;
         request.recorded = lsp.request.recorded.clone();
         if let Some(recorded) = &mut request.recorded {
-            recorded.insert(0, Hop::strict(self.node).into());
+            recorded.insert(
+                0,
+                Subobject { interface: next.unnumbered_id, ..Hop::strict(self.node).into() },
+            );
         }
         if next.is_recovering {
             request.suggested = None;

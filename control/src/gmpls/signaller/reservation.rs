@@ -8,7 +8,7 @@ use super::lsp::{Leg, Side};
 use super::{CrossConnect, Output, Role, Signaller};
 use crate::gmpls::message::{Body, DELETING, Envelope, Failure, REFLECT, Reply, Request};
 use crate::gmpls::problem::Problem;
-use crate::gmpls::{Hop, Labels, LspKey, Protocol, Traffic};
+use crate::gmpls::{Hop, Labels, LspKey, Protocol, Traffic, cr_ldp};
 
 const MOST_RECORDED: usize = 192;
 /// Make-before-break needs two LSPs of a session at a time.
@@ -65,6 +65,10 @@ impl Signaller {
         labels: &Labels,
         now: Time,
     ) -> Result<(), Problem> {
+        next.refresh(envelope, now);
+        next.envelope.is_shared = envelope.is_shared;
+        next.envelope.mapped.clone_from(&envelope.mapped);
+        next.envelope.is_modification = false;
         let is_other_signal = |traffic: Traffic| {
             traffic != forwarded.signal.traffic || !next.envelope.has_components_of(envelope)
         };
@@ -72,7 +76,6 @@ impl Signaller {
         {
             return Err(Problem::BAD_FLOWSPEC);
         }
-        next.refresh(envelope, now);
         if next.down.as_ref() == Some(labels) {
             return Ok(());
         }
@@ -165,7 +168,8 @@ impl Signaller {
             request.recorded.as_ref().map(|_| own.chain(beyond).take(MOST_RECORDED).collect());
         let labels = previous.down.clone()?;
         if let Some(reply) = &lsp.reply {
-            return Some(Reply { labels, recorded, ..reply.clone() });
+            let flowspec = reply.flowspec.clone().or_else(|| previous.envelope.tspec.clone());
+            return Some(Reply { labels, recorded, flowspec, ..reply.clone() });
         }
         Some(Reply {
             labels,
@@ -173,6 +177,8 @@ impl Signaller {
             admin: if request.admin & REFLECT != 0 { request.admin & !REFLECT } else { 0 },
             is_shared: request.desires_sharing(),
             passed: Vec::new(),
+            flowspec: previous.envelope.tspec.clone(),
+            negotiated: cr_ldp::negotiated(request),
             siblings: Vec::new(),
         })
     }
@@ -197,6 +203,15 @@ impl Signaller {
                 .filter_map(|(sibling, _)| Some((*sibling, self.compose_reply(*sibling)?)))
                 .take(MOST_SIBLINGS)
                 .collect();
+            // Its one flowspec must do for the largest of them.
+            let bandwidth = |key: &LspKey| {
+                self.lsps[key].previous.as_ref().map_or(0.0, |leg| leg.shape.bandwidth())
+            };
+            let larger = reply.siblings.iter().filter(|(it, _)| bandwidth(it) > bandwidth(&key));
+            let largest = larger.max_by(|a, b| bandwidth(&a.0).total_cmp(&bandwidth(&b.0)));
+            if let Some((_, sibling)) = largest {
+                reply.flowspec = sibling.flowspec.clone();
+            }
         }
         self.send_on(key, Side::Previous, &Body::Resv(reply), now);
     }

@@ -92,6 +92,10 @@ impl Signaller {
             return;
         }
         let Some(lsp) = self.lsps.get(&key) else { return };
+        // A refused change leaves the LSP as it was. A neighbour that gives it up also withdraws it.
+        if lsp.next.as_ref().is_some_and(|next| next.envelope.is_modification) {
+            return self.note_warning(key, &failure, now);
+        }
         let is_refusal = lsp.role() == Role::Ingress && lsp.reply.is_none();
         if failure.is_removed || (is_refusal && failure.problem.0 != Problem::NOTIFY) {
             return self.abandon(key, &failure, !failure.is_removed, now);
