@@ -141,10 +141,10 @@ impl Aal2Player {
                 Placement::Early => is_early = true,
                 Placement::Placed { frame, is_new_epoch } => {
                     trunk.write(timeslot, frame, pdu.data, is_valid);
-                    let at =
-                        trunk.at.shifted((frame - trunk.next + trunk.to_repeat as i64) * FRAME);
+                    let starts_sooner = trunk.hasten_start(packet.arrival, reception.half);
+                    let at = trunk.time_of(frame);
                     let timing = trunk.timing.as_mut().unwrap_or(reception);
-                    if is_new_epoch {
+                    if is_new_epoch || starts_sooner {
                         timing.begin_epoch(at);
                     } else if trunk.last_measured.replace(packet.sequence) != Some(packet.sequence)
                     {

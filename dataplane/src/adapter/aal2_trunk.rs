@@ -153,6 +153,8 @@ pub(super) struct TrunkPlayer {
     /// The last anchor set in any channel. A channel that starts falls in with it.
     latest: Option<Anchor>,
     packet_start: Option<PacketStart>,
+    /// The first frame since the ring was last dry.
+    opening: Option<i64>,
     /// Whether the far end has one count for all channels, as far as their packets have shown.
     shares_count: Option<bool>,
     is_gated: bool,
@@ -191,6 +193,7 @@ impl TrunkPlayer {
             last_signalled: [None; 32],
             latest: None,
             packet_start: None,
+            opening: None,
             shares_count: None,
             is_gated: !service.is_constant_rate(),
             own_stride: (service.packet_rate() * service.packet_time().as_secs_f64()).round()
@@ -210,6 +213,7 @@ impl TrunkPlayer {
         self.last_signalled = [None; 32];
         self.latest = None;
         self.packet_start = None;
+        self.opening = None;
         self.shares_count = None;
     }
 
@@ -222,6 +226,24 @@ impl TrunkPlayer {
         let index = self.next as usize & (self.ring.len() - 1);
         self.last_played = std::mem::replace(&mut self.ring[index], self.blank);
         self.next += 1;
+    }
+
+    pub(super) fn time_of(&self, frame: i64) -> Time {
+        self.at.shifted((frame - self.next + self.to_repeat as i64) * FRAME)
+    }
+
+    /// The first packet may have stood in a queue. Until it is played, one that has come faster brings
+    /// the start forward, which costs no sample. Returns whether this one has.
+    pub(super) fn hasten_start(&mut self, arrival: Time, half_buffer: i64) -> bool {
+        let Some(start) = self.packet_start else { return false };
+        let excess_wait = self.time_of(start.frame).nanos_after(arrival) - half_buffer;
+        let Some(opening) = self.opening.filter(|it| *it > self.next) else { return false };
+        let before = self.next;
+        let end = opening.min(self.next + excess_wait / FRAME);
+        while self.next < end && self.ring[self.next as usize & (self.ring.len() - 1)][0] == 0 {
+            self.take();
+        }
+        self.next > before
     }
 
     /// Samples that are not valid count as received, and leave their frames idle.
@@ -344,6 +366,9 @@ impl TrunkPlayer {
         reception.ledger.counters.recentres +=
             u64::from(shared.is_none() && own.is_some() && !self.is_gated);
         let frame = shared.unwrap_or(centre.min(last));
+        if shared.is_none() && self.is_dry() {
+            self.opening = Some(frame);
+        }
         self.note_start(&voice, frame);
         self.latest = Some(Anchor {
             voice,

@@ -34,6 +34,20 @@ proptest! {
     }
 
     #[test]
+    fn a_queue_that_clears_before_playout_starts_costs_no_correction(service in services(), queue in 600..5000u64) {
+        let mut rig = offset_rig(&service, formats()[0], ClockMode::Internal, 0.0);
+        let mut treatment = Treatment::default_for(&service, LineType::E1);
+        treatment.jitter_buffer = ms(100);
+        rig.near.engine.remove_pseudowire(ID);
+        rig.far.engine.remove_pseudowire(ID);
+        rig.connect(ID, &service, treatment, 1);
+        rig.run_impaired(ms(20), |_, _| vec![Duration::from_micros(queue)]);
+        rig.run(ms(3000));
+        let fill = rig.status().fill.unwrap();
+        prop_assert_eq!(rig.status().counters.recentres, 0, "{}: {:?}", service, fill);
+    }
+
+    #[test]
     fn after_an_outage_that_changes_the_path(service in services(), before in 0..3000u64, after in 0..3000u64) {
         let mut rig = offset_rig(&service, formats()[0], ClockMode::Internal, 0.0);
         rig.run_impaired(ms(1000), |_, _| vec![Duration::from_micros(before)]);
