@@ -60,15 +60,16 @@ fn an_outage_is_alarmed_counted_and_logged_and_clear_leaves_the_history() {
     assert_eq!(near.ask("clear pseudowire b").status.code(), Some(2));
 }
 
-/// Many circuits to nowhere, and one with a name that tries to be markup.
+/// One circuit with a name that tries to be markup, and many to nowhere. It comes first, for a slow
+/// host may shed the newest.
 fn crowd(namespace: &Namespace, top: &str) -> Pe {
     let pseudowire = "mode = 'satop'\npeer = '127.0.0.1'\npayload-bytes = 1024";
     Pe::start(
         Some(namespace),
         &format!(
             "{top}\nrouter-id = '127.0.0.1'\nuplink.core.driver = 'udp'\n[line.'{{1..2001}}']\ntype = 'e1'\ndriver = 'file'\n\
-         [pseudowire.'idle-{{1..2000}}']\nline = '{{n}}'\nid = '{{n}}'\n{}\n\
-         [pseudowire.\"{HOSTILE}\"]\nline = '2001'\n{pseudowire}\n{DEEP}\nlabels = {{ in = 99, out = 99 }}\n",
+         [pseudowire.\"{HOSTILE}\"]\nline = '2001'\n{pseudowire}\n{DEEP}\nlabels = {{ in = 99, out = 99 }}\n\
+         [pseudowire.'idle-{{1..2000}}']\nline = '{{n}}'\nid = '{{n}}'\n{}\n",
             pseudowire.replace(".0.1", ".0.2")
         ),
     )
@@ -79,7 +80,8 @@ fn promtool_accepts_the_metrics_and_the_log_is_rate_limited() {
     needs!("root", "promtool");
     let namespace = Namespace::new().unwrap();
     let pe = crowd(&namespace, "metrics = {}");
-    pe.wait_for("/pseudowires/2000/state", "up");
+    pe.wait_for("/pseudowires/0/state", "up");
+    pe.wait_for("/lines/6/alarms/0", "los");
     let connect = || namespace.enter(|| TcpStream::connect("127.0.0.1:9553")).unwrap();
     let get = |path: &str| {
         let (mut stream, mut answer) = (connect(), String::new());
@@ -134,6 +136,6 @@ fn top_shows_the_worst_first_scrolls_and_filters() {
     wait_until("top to end", || {
         if tmux("has-session").status.success() { Err(String::new()) } else { Ok(()) }
     });
-    assert_eq!(pe.folder.json("top --socket pe.sock")["pseudowires"][0]["state"], "down");
+    assert_eq!(pe.folder.json("top --socket pe.sock")["pseudowires"][1]["state"], "down");
     assert_eq!(pe.ask("top").status.code(), Some(2));
 }

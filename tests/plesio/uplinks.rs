@@ -38,7 +38,13 @@ fn all_eight_types_run_over_af_xdp_beside_the_kernels_own_traffic() {
     for (pe, (line, (.., pw_type))) in
         pes.iter().flat_map(|pe| services.iter().enumerate().map(move |each| (pe, each)))
     {
-        assert_eq!(pe.carry(line, 20_000), 0);
+        assert_eq!(
+            pe.carry(line, 20_000),
+            0,
+            "line {line}: {:#}\n{}",
+            pe.show()["pseudowires"][line],
+            pe.log()
+        );
         let report = pe.wait_for(&format!("/pseudowires/{line}/state"), "up");
         assert_eq!(
             (&report["pseudowires"][line]["pw_type"], &report["uplinks"][0]["mode"]),

@@ -4,12 +4,14 @@ use std::path::Path;
 use std::process::Command;
 use std::time::Instant;
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
 
 use super::pair::Pair;
 use super::{PATIENCE, RING, ROUND_TIME, WARM_UP};
 use crate::bench::in_memory::{HEADERS, PAYLOAD};
 use crate::lab::{self, memif_device};
+
+const ATTEMPTS: u32 = 4;
 
 fn command(side: usize, core: usize, socket: &Path) -> Command {
     // Into a pipe it would print nothing until it ends.
@@ -41,13 +43,25 @@ fn rate_since_last_asked(pair: &mut Pair) -> Result<f64> {
     pair.lower_rate(|line| line.split_once("Rx-pps:")?.1.split_whitespace().next()?.parse().ok())
 }
 
-pub(super) fn rate(cores: [usize; 2]) -> Result<f64> {
-    let mut pair = Pair::start(|side, socket| Ok(command(side, cores[side], socket)))?;
-    let start = Instant::now();
-    while rate_since_last_asked(&mut pair)? == 0.0 {
-        ensure!(start.elapsed() < PATIENCE, "no packet crossed");
-        std::thread::sleep(WARM_UP);
+/// On a busy host a pair now and then carries nothing, and only a new one does.
+fn start_flow(cores: [usize; 2]) -> Result<Pair> {
+    for _ in 0..ATTEMPTS {
+        let mut pair = Pair::start(|side, socket| Ok(command(side, cores[side], socket)))?;
+        // It answers only once it has started.
+        rate_since_last_asked(&mut pair)?;
+        let start = Instant::now();
+        while start.elapsed() < PATIENCE / ATTEMPTS {
+            std::thread::sleep(WARM_UP);
+            if rate_since_last_asked(&mut pair)? > 0.0 {
+                return Ok(pair);
+            }
+        }
     }
+    bail!("no packet crossed")
+}
+
+pub(super) fn rate(cores: [usize; 2]) -> Result<f64> {
+    let mut pair = start_flow(cores)?;
     std::thread::sleep(ROUND_TIME);
     let rate = rate_since_last_asked(&mut pair)?;
     ensure!(rate > 0.0, "packets have stopped crossing");
