@@ -4,6 +4,7 @@
 //! workers have a port that moves nothing.
 
 use std::sync::Arc;
+use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
@@ -49,8 +50,20 @@ enum Device {
     },
 }
 
+/// The thread of an attempt. Dropping it waits until the thread has ended.
+struct AttemptThread(Option<JoinHandle<()>>);
+
+impl Drop for AttemptThread {
+    fn drop(&mut self) {
+        if let Some(thread) = self.0.take() {
+            let _ = thread.join();
+        }
+    }
+}
+
 struct Entry {
     device: Device,
+    last_attempt: Option<AttemptThread>,
     /// The interface with the config's name, and the kernel's interface for the config's VLAN on it.
     port: Option<Interface>,
     vlan: Option<Interface>,
@@ -119,7 +132,13 @@ impl Uplinks {
                 Err(error) => return Err(error.context(context())),
             };
             shares.iter_mut().zip(ports).for_each(|(share, port)| share.push(port));
-            entries.push(Entry { device, port: None, vlan: None, past: UplinkStatus::default() });
+            entries.push(Entry {
+                device,
+                last_attempt: None,
+                port: None,
+                vlan: None,
+                past: UplinkStatus::default(),
+            });
         }
         let (sender, attempts) = mpsc::unbounded_channel();
         Ok((Uplinks { entries, opener: Arc::new(opener), netlink, attempts, sender }, shares))
@@ -170,15 +189,24 @@ impl Uplinks {
     }
 
     /// Drops `old`, and then tries to open the uplink.
-    fn attempt(&self, index: usize, config: &UplinkConfig, old: impl Send + 'static) {
+    fn attempt(&mut self, index: usize, config: &UplinkConfig, old: impl Send + 'static) {
         let opener = self.opener.clone();
         let sender = self.sender.clone();
         let config = config.clone();
-        tokio::task::spawn_blocking(move || {
+        let reopen = move || {
             drop(old);
             plesio_nic::scheduling::return_free_memory();
             let _ = sender.send((index, opener.open(&config)));
-        });
+        };
+        // The last thread has answered already. Once it has ended, the new one gets its stack.
+        // Otherwise there would be a second stack, which locked memory keeps resident for good.
+        let entry = &mut self.entries[index];
+        entry.last_attempt = None;
+        let started = thread::Builder::new().name("uplink".to_owned()).spawn(reopen);
+        match started.context("can't start a thread to open it") {
+            Ok(thread) => entry.last_attempt = Some(AttemptThread(Some(thread))),
+            Err(error) => entry.device = Device::failed(&error),
+        }
     }
 
     async fn reopen(
