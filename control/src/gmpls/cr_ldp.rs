@@ -43,9 +43,14 @@ const MODIFY: u32 = 1 << 16;
 /// In the first byte of the traffic parameters.
 const NEGOTIABLE: u8 = 0x3F;
 const LABEL_REQUEST_ABORTED: StatusCode = StatusCode(0x15);
+const TRAFFIC_PARAMETERS_LEN: usize = 24;
 /// The TLVs of a request that go on as they came, in their order and with their lengths.
-const PASSED: [(u16, usize); 4] =
-    [(TRAFFIC_PARAMETERS, 24), (ROUTE_PINNING, 4), (RESOURCE_CLASS, 4), (PREEMPTION, 4)];
+const PASSED: [(u16, usize); 4] = [
+    (TRAFFIC_PARAMETERS, TRAFFIC_PARAMETERS_LEN),
+    (ROUTE_PINNING, 4),
+    (RESOURCE_CLASS, 4),
+    (PREEMPTION, 4),
+];
 
 /// What names an LSP in a message that has no LSPID, which only a request must have.
 pub(super) enum Clue {
@@ -96,10 +101,13 @@ pub(super) fn acknowledge_abort(abort: &Message) -> Message {
     Message { request_id: abort.request_id, ..Message::notification(status) }
 }
 
+fn traffic_parameters(request: &Request) -> Option<&Tlv> {
+    request.passed_tlvs.iter().find(|(kind, _)| *kind == TRAFFIC_PARAMETERS)
+}
+
 /// What an egress must return of a request's traffic parameters (RFC 3212, section 4.3.2.2).
 pub(super) fn negotiated(request: &Request) -> Option<Tlv> {
-    let parameters = request.passed_tlvs.iter().find(|(kind, _)| *kind == TRAFFIC_PARAMETERS);
-    parameters.filter(|(_, value)| value[0] & NEGOTIABLE != 0).cloned()
+    traffic_parameters(request).filter(|(_, value)| value[0] & NEGOTIABLE != 0).cloned()
 }
 
 fn route(steps: &[Subobject]) -> Vec<u8> {
@@ -170,9 +178,8 @@ pub(super) fn express(node: Ipv4Addr, key: LspKey, envelope: &Envelope, body: &B
                 EXPLICIT_ROUTE,
                 route(&request.route.iter().cloned().chain(end).collect::<Vec<_>>()),
             ));
-            let has_rates = request.passed_tlvs.iter().any(|(kind, _)| *kind == TRAFFIC_PARAMETERS);
             match request.signal.traffic {
-                Traffic::Rate(_) if has_rates => {}
+                Traffic::Rate(_) if traffic_parameters(request).is_some() => {}
                 Traffic::Rate(bytes) => {
                     let rate = bytes.to_bits();
                     tlvs.push((TRAFFIC_PARAMETERS, words_to_bytes([0, rate, 0, rate, 0, 0])));
@@ -319,7 +326,7 @@ pub(super) fn interpret(
         (Kind::LabelMapping, admin) => Ok(Body::Resv(Reply {
             labels: labels_of(message)?,
             flowspec: None,
-            negotiated: passed(&PASSED[0]),
+            negotiated: passed(&(TRAFFIC_PARAMETERS, TRAFFIC_PARAMETERS_LEN)),
             recorded: None,
             is_shared: false,
             passed: Vec::new(),

@@ -2,6 +2,7 @@
 
 use std::net::{IpAddr, Ipv4Addr};
 
+use super::message::words_to_bytes;
 use crate::cursor::Cursor;
 
 const IPV4: u16 = 1;
@@ -18,12 +19,12 @@ pub(super) struct InterfaceId(pub Vec<u8>);
 impl InterfaceId {
     pub(super) fn unnumbered(node: Ipv4Addr, id: u32) -> InterfaceId {
         let words = [u32::from(IF_INDEX) << 16 | 12, node.into(), id];
-        InterfaceId(words.into_iter().flat_map(u32::to_be_bytes).collect())
+        InterfaceId(words_to_bytes(words))
     }
 
     pub(super) fn numbered(address: Ipv4Addr) -> InterfaceId {
         let words = [u32::from(IPV4) << 16 | 8, address.into()];
-        InterfaceId(words.into_iter().flat_map(u32::to_be_bytes).collect())
+        InterfaceId(words_to_bytes(words))
     }
 
     fn value(&self, wanted: u16) -> Option<Cursor<'_>> {

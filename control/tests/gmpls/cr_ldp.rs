@@ -84,7 +84,8 @@ struct Said {
 impl Said {
     fn read(to: u32, pdu: &[u8]) -> Said {
         let half = |bytes: &[u8]| u16::from_be_bytes([bytes[0], bytes[1]]);
-        let (mut rest, mut tlvs) = (&pdu[18..], Vec::new());
+        let mut rest = &pdu[18..];
+        let mut tlvs = Vec::new();
         while !rest.is_empty() {
             let (value, after) = rest[4..].split_at(half(&rest[2..]).into());
             tlvs.push((half(rest) & 0x3FFF, value.to_vec()));
@@ -164,10 +165,6 @@ impl Lsr {
         };
         std::iter::from_fn(|| self.0.node.poll_output()).filter_map(read).collect()
     }
-
-    fn is_clear(&self) -> bool {
-        self.0.node.links().iter().all(|link| link.lsps == 0 && link.load == 0.0)
-    }
 }
 
 #[test]
@@ -202,7 +199,7 @@ fn each_request_gets_its_labels_or_its_status() {
         let [answer] = &lsr.send(WEST, REQUEST, &request(&changes))[..] else { panic!() };
         assert_eq!((answer.to, answer.outcome()), (WEST, expected.clone()), "{changes:x?}");
         let quoted = answer.words(if expected.is_ok() { 0x0600 } else { 0x0300 });
-        assert_eq!((quoted.last(), lsr.is_clear()), (Some(&MESSAGE_ID), expected.is_err()));
+        assert_eq!((quoted.last(), lsr.0.is_clear()), (Some(&MESSAGE_ID), expected.is_err()));
     }
 }
 
@@ -264,7 +261,7 @@ fn a_refusal_that_names_only_our_request_goes_back_to_the_ingress() {
         (back.to, back.outcome(), back.words(0x0300)[1]),
         (WEST, Err(0x0400_0002), MESSAGE_ID)
     );
-    assert!(lsr.is_clear());
+    assert!(lsr.0.is_clear());
 }
 
 #[test]
@@ -286,7 +283,7 @@ fn a_release_goes_down_and_a_withdrawal_goes_up_and_is_answered() {
     ] {
         let mut lsr = Lsr::in_transit();
         assert_eq!(kinds(&lsr.send(from, kind, &[fec(), lsp_id(WEST)])), expected);
-        assert_eq!(lsr.is_clear(), !expected.is_empty());
+        assert_eq!(lsr.0.is_clear(), !expected.is_empty());
     }
 }
 
@@ -325,7 +322,7 @@ fn either_end_can_begin_a_graceful_deletion() {
         } else {
             lsr.send(EAST, NOTIFICATION, &[status(0, 0, 0), lsp_id(OURS), tlv(0x082B, &[1])])
         };
-        assert_eq!((kinds(&last), lsr.is_clear()), (vec![(EAST, RELEASE)], true));
+        assert_eq!((kinds(&last), lsr.0.is_clear()), (vec![(EAST, RELEASE)], true));
     }
 }
 
@@ -352,7 +349,7 @@ fn a_circuit_outlives_its_session_and_must_be_confirmed_in_the_next() {
             assert_eq!(lsr.send(WEST, REQUEST, &request(&[]))[0].outcome(), Ok(vec![1 << 16]));
         }
         lsr.0.wait(31_000);
-        assert_eq!(lsr.is_clear(), !is_confirmed);
+        assert_eq!(lsr.0.is_clear(), !is_confirmed);
     }
 }
 
@@ -382,7 +379,7 @@ fn an_abort_is_acknowledged_and_passed_on_unless_it_comes_too_late() {
     assert_eq!([0, 1].map(|it| said[it].words(0x0600)), [[MESSAGE_ID], [onward.id]]);
     assert_eq!(said[0].words(0x0300)[0], 0x15);
     let late = lsr.send(EAST, MAPPING, &onward.mapping(tlv(0x0825, &[3 << 16])));
-    assert_eq!((kinds(&late), lsr.is_clear()), (vec![(EAST, RELEASE)], true));
+    assert_eq!((kinds(&late), lsr.0.is_clear()), (vec![(EAST, RELEASE)], true));
 }
 
 #[test]

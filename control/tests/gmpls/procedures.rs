@@ -36,10 +36,6 @@ fn answered_ingress() -> (Router, Packet) {
     (router, answer)
 }
 
-fn is_clear(router: &Router) -> bool {
-    router.node.links().iter().all(|link| link.lsps == 0 && link.load == 0.0)
-}
-
 #[test]
 fn a_waveband_takes_each_of_its_wavelengths_whichever_way_round_it_is() {
     for band in [[7, 11, 14], [7, 14, 11]] {
@@ -133,7 +129,7 @@ fn in_transit_a_status_goes_on_both_ways_and_only_the_tear_deletes() {
     }
     assert_eq!((router.states(), router.fabric.len()), (vec![LspState::Deleting], 1));
     let tear = Packet { kind: PATH_TEAR, ..sdh_path(EAST) };
-    assert_eq!((kinds(&router.send(WEST, &tear)), is_clear(&router)), (vec![PATH_TEAR], true));
+    assert_eq!((kinds(&router.send(WEST, &tear)), router.is_clear()), (vec![PATH_TEAR], true));
 }
 
 #[test]
@@ -147,7 +143,7 @@ fn our_deletion_waits_for_the_egress_but_only_thirty_seconds() {
             true => router.send(EAST, &with(answer, &admin(DELETE))),
             false => router.wait(1),
         };
-        assert_eq!((kinds(&last), is_clear(&router)), (vec![PATH_TEAR], true));
+        assert_eq!((kinds(&last), router.is_clear()), (vec![PATH_TEAR], true));
     }
 }
 
@@ -184,7 +180,7 @@ fn a_reservation_that_is_not_refreshed_lapses() {
     router.send(EAST, &with(answer, &[object(5, 1, &[2000])]));
     router.wait(10_499);
     assert_eq!(router.states(), [LspState::Up]);
-    assert_eq!((kinds(&router.wait(1)), is_clear(&router)), (vec![PATH_TEAR], true));
+    assert_eq!((kinds(&router.wait(1)), router.is_clear()), (vec![PATH_TEAR], true));
 }
 
 #[test]

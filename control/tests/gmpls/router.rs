@@ -214,6 +214,10 @@ impl Router {
         self.node.lsps().iter().map(|lsp| lsp.state).collect()
     }
 
+    pub(crate) fn is_clear(&self) -> bool {
+        self.node.links().iter().all(|link| link.lsps == 0 && link.load == 0.0)
+    }
+
     /// The link that a Path gets, or the code and value of its PathErr.
     pub(crate) fn link_for(&mut self, path: &Packet) -> Result<String, (u8, u16)> {
         match words(&self.send(WEST, path)[0].packet, 6)[..] {

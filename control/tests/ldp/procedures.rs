@@ -44,7 +44,8 @@ fn an_adjacency_lasts_for_the_lesser_hold_time_and_needs_the_right_kind_of_hello
         ("000f 0000", None, 0),
     ] {
         let mut settings = settings(0);
-        (settings.links, settings.hello_hold) = (vec![7], 60);
+        settings.links = vec![7];
+        settings.hello_hold = 60;
         let mut peer = Scripted::accepted(settings);
         peer.agent.handle_hello(&hello_with(parameters), NEXT_HOP, link, peer.now);
         let lasted = (0..100).take_while(|_| {
@@ -84,7 +85,8 @@ fn addresses_come_and_go_in_both_directions() {
 #[test]
 fn requests_and_withdrawals_are_answered_and_aborts_and_releases_are_not() {
     use Kind::{LabelMapping, LabelRelease, Notification};
-    let (own, other) = (|| fec("02 0001 20 c0000201"), || fec("02 0001 20 0a090909"));
+    let own = || fec("02 0001 20 c0000201");
+    let other = || fec("02 0001 20 0a090909");
     let unknown_target = fec("81 8011 0e 0100 0104 00000002 0104 00000001");
     for (kind, tlvs, answer) in [
         (0x401, vec![own(), tlv(0x103, &[1]), tlv(0x104, &[9; 4])], Some((LabelMapping, 0))),
@@ -119,7 +121,8 @@ fn a_peer_that_offers_status_is_heard_by_name_or_group_and_told_of_a_dead_engine
     let id = PwId::Generalized(Box::new(["", "1", "2"].map(|text| text.parse().unwrap())));
     peer.add(&e1(id.clone()));
     let named = fec("81 8011 0e 0100 0104 00000002 0104 00000001");
-    let (status, group) = (|bits| tlv(0x896A, &[0, 0, 0, bits]), |it| tlv(0x96C, &[0, 0, 0, it]));
+    let status = |bits| tlv(0x896A, &[0, 0, 0, bits]);
+    let group = |number| tlv(0x96C, &[0, 0, 0, number]);
     peer.send(&message(0x400, &[named.clone(), label_tlv(5000), group(9), status(1)]));
     let whole = |number| [fec("81 8011 00"), group(number)].concat();
     for (fec, bits, is_faulty) in [(whole(8), 0, true), (named, 0, false), (whole(9), 6, true)] {
@@ -212,9 +215,8 @@ fn a_request_after_a_fatal_mismatch_or_for_ipv6_is_answered() {
 #[test]
 fn link_and_targeted_hellos_of_one_router_make_one_neighbour() {
     let loopback = Ipv4Addr::new(198, 51, 100, 9);
-    let (mut settings, mut named) = (Settings::new(ADDRESSES[0]), Peer::default());
-    named.is_targeted = true;
-    settings.peers.insert(loopback, named);
+    let mut settings = Settings::new(ADDRESSES[0]);
+    settings.peers.entry(loopback).or_default().is_targeted = true;
     settings.links = vec![7];
     let mut peer = Scripted::accepted(settings);
     peer.agent.add_pseudowire(loopback, &e1(ID), peer.now);
@@ -246,27 +248,6 @@ fn a_peer_without_the_status_tlv_is_sent_none() {
     peer.send(&mapping(e1_fec(100), 5000));
     peer.agent.shut_down(true, peer.now);
     assert!(peer.replies().iter().all(|reply| reply.pw_status.is_none()));
-}
-
-#[test]
-fn an_initialization_refused_with_shutdown_is_not_retried_for_15_seconds() {
-    let mut high = settings(0);
-    high.router_id = Ipv4Addr::new(192, 0, 2, 9);
-    let (mut agent, mut attempts) = (Agent::new(high, Time::ZERO), Vec::new());
-    for second in 0..15 {
-        let now = Time::ZERO + Duration::from_secs(second);
-        agent.handle_hello(&hello(), ADDRESSES[1], None, now);
-        agent.handle_timeout(now);
-        while let Some(action) = agent.poll_action() {
-            if let Action::Connect { connection, .. } = action {
-                attempts.push(second);
-                agent.handle_connected(connection);
-                let refusal = message(1, &[tlv(0x300, &hex("8000000a 00000001 0200"))]);
-                agent.handle_data(connection, &pdu(&refusal), now);
-            }
-        }
-    }
-    assert_eq!(attempts, [0]);
 }
 
 #[test]

@@ -81,12 +81,14 @@ fn a_peer_that_has_lost_its_state_loses_its_stale_labels_at_once() {
     );
 }
 
-#[test]
-fn a_refused_initialization_backs_off_from_15_seconds_to_2_minutes() {
+/// The seconds in which we connect to a peer that answers each Initialization with this status.
+fn attempts_when_refused(status: &str, seconds: u64) -> Vec<u64> {
     let mut high = settings(0);
     high.router_id = Ipv4Addr::new(192, 0, 2, 9);
-    let (mut agent, mut attempts) = (Agent::new(high, Time::ZERO), Vec::new());
-    for second in 0..400 {
+    let mut agent = Agent::new(high, Time::ZERO);
+    let refusal = pdu(&message(1, &[tlv(0x300, &hex(status))]));
+    let mut attempts = Vec::new();
+    for second in 0..seconds {
         let now = Time::ZERO + Duration::from_secs(second);
         agent.handle_hello(&hello(), ADDRESSES[1], None, now);
         agent.handle_timeout(now);
@@ -94,15 +96,21 @@ fn a_refused_initialization_backs_off_from_15_seconds_to_2_minutes() {
             if let Action::Connect { connection, .. } = action {
                 attempts.push(second);
                 agent.handle_connected(connection);
-                agent.handle_data(
-                    connection,
-                    &pdu(&message(1, &[tlv(0x300, &hex("80000011 00000001 0200"))])),
-                    now,
-                );
+                agent.handle_data(connection, &refusal, now);
             }
         }
     }
-    assert_eq!(attempts, [0, 15, 45, 105, 225, 345]);
+    attempts
+}
+
+#[test]
+fn a_refused_initialization_backs_off_from_15_seconds_to_2_minutes() {
+    assert_eq!(attempts_when_refused("80000011 00000001 0200", 400), [0, 15, 45, 105, 225, 345]);
+}
+
+#[test]
+fn an_initialization_refused_with_shutdown_is_not_retried_for_15_seconds() {
+    assert_eq!(attempts_when_refused("8000000a 00000001 0200", 15), [0]);
 }
 
 #[test]

@@ -104,14 +104,16 @@ impl Aal2Player {
         };
         let missing = self.tracker.missing;
         let Some(novelty) = self.count(packet.sequence, reception) else { return Ok(()) };
-        (self.last_arrival, reception.remote) =
-            (Some(packet.arrival), Protocol::Tdmoip.defects(packet.flags));
+        self.last_arrival = Some(packet.arrival);
+        reception.remote = Protocol::Tdmoip.defects(packet.flags);
         if payload.is_empty() {
             self.note_empty(&packet);
             self.trunks.iter_mut().for_each(|trunk| trunk.remote = reception.remote);
         }
-        let (mut is_late, mut is_early, mut is_stray, mut is_measured) =
-            (false, false, false, false);
+        let mut is_late = false;
+        let mut is_early = false;
+        let mut is_stray = false;
+        let mut is_measured = false;
         for pdu in aal2::pdus(payload).flatten() {
             let Some((index, timeslot)) = self.channels[usize::from(pdu.cid)] else {
                 is_stray = true;
@@ -278,15 +280,14 @@ impl Aal2Player {
         let is_dry = !has_played && trunk.is_dry();
         reception.ledger.counters.underruns += u64::from(is_dry && !self.is_dry);
         self.is_dry = is_dry;
-        if reception.is_losing() && is_dry {
-            self.is_out = true;
-        }
+        let is_out = reception.is_losing() && is_dry;
+        self.is_out |= is_out;
         // A far end whose channels are all off has no packet in which to say that its fault is over.
         let is_silent = self.is_gated && silence >= SILENCE_TO_LOSE;
         if is_silent {
             reception.remote = RemoteDefects::default();
         }
-        if is_silent || (reception.is_losing() && is_dry) {
+        if is_silent || is_out {
             self.trunks.iter_mut().for_each(|trunk| trunk.remote = RemoteDefects::default());
         }
     }

@@ -49,10 +49,12 @@ impl Peer {
         let (inlet, packets) = channel();
         let service = Service::new(payload, rtp, 1496).unwrap();
         let mut treatment = Treatment::default_for(&service, format.line_type());
-        (treatment.jitter_buffer, treatment.on_remote_fault) = (ms(24), FaultAction::Ais);
-        let (mut forwarding, second) =
-            (forwarding(ID), Label::new(200).filter(|_| service.is_paired()));
-        (forwarding.signalling_in_label, forwarding.signalling_out_label) = (second, second);
+        treatment.jitter_buffer = ms(24);
+        treatment.on_remote_fault = FaultAction::Ais;
+        let mut forwarding = forwarding(ID);
+        let signalling_label = Label::new(200).filter(|_| service.is_paired());
+        forwarding.signalling_in_label = signalling_label;
+        forwarding.signalling_out_label = signalling_label;
         let lines =
             if let Payload::Aal2 { trunks, .. } = service.payload() { trunks.len() } else { 1 };
         let clock = match rtp {
@@ -190,7 +192,8 @@ fn lost_invalid_and_foreign_packets_become_all_ones_and_then_raise_r() {
     let flags = |peer: &Peer| u16::from(peer.rig.sent[1].last().unwrap()[BODY]) << 8;
     assert_eq!((flags(&peer), peer.rig.status().playout), (0, PlayoutState::Normal));
     peer.rig.run(ms(100));
-    let (played, counters) = (peer.rig.far.played(0), peer.rig.status().counters);
+    let played = peer.rig.far.played(0);
+    let counters = peer.rig.status().counters;
     let start = find(&played, &expected[512..]).unwrap();
     assert!(played[..start - 512].iter().all(|byte| *byte == 0xFF) && start > 10 * 256);
     assert!(played.ends_with(&[0xFF; 20_000]));
@@ -252,7 +255,8 @@ fn cesopsn_frames_and_cas_are_played_whole_or_in_fragments() {
         (t1(Framing::Esf), 2, 12),
         (t1(Framing::Sf), 3, 8),
     ] {
-        let (bytes, structures) = (width * per_packet, structures(format, width, &frames));
+        let bytes = width * per_packet;
+        let structures = structures(format, width, &frames);
         let signalling = format.cas().map_or(Signalling::None, Signalling::Trunk);
         let mut packets = Vec::new();
         if format.cas().is_none() {
@@ -324,17 +328,22 @@ fn aal1_cells_are_played_from_any_count_and_with_residual_timestamps() {
     let frames = random_frames(1, 1280);
     for (format, width, per_packet) in [(e1(false), 5, 1), (e1(true), 3, 1), (e1(true), 15, 8)] {
         let structures = structures(format, width, &frames);
-        let (len, stream) = (structures[0].len(), structures.concat());
-        let (mut at, mut cells, mut has_pointed) = (2, Vec::new(), false);
+        let len = structures[0].len();
+        let stream = structures.concat();
+        let mut at = 2;
+        let mut cells = Vec::new();
+        let mut has_pointed = false;
         while at + 47 <= stream.len() {
-            let (count, distance) = (cells.len() % 8, (len - at % len) % len);
+            let count = cells.len() % 8;
+            let distance = (len - at % len) % len;
             has_pointed &= count != 0;
             let points = !has_pointed && count % 2 == 0 && (distance <= 93 || count == 6);
             let offset = if distance <= 93 { distance as u8 } else { 127 };
             let mut cell = vec![cell_header(points, count)];
             cell.extend(points.then_some(offset | (offset.count_ones() as u8) << 7));
             cell.extend(&stream[at..][..48 - cell.len()]);
-            (at, has_pointed) = (at + 47 - usize::from(points), has_pointed || points);
+            at += 47 - usize::from(points);
+            has_pointed |= points;
             cells.push(cell);
         }
         let timeslots = (1..=width).collect();

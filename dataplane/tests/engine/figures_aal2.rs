@@ -32,7 +32,8 @@ fn aal2_is_played_however_its_pdus_are_sized_counted_and_packed() {
         for (sizes, per_packet) in
             [(&[8][..], 3), (&[8], 1), (&[8, 8, 8], 9), (&[8, 8], 2), (&[8, 3, 5], 9), (&[4], 2)]
         {
-            let (mut peer, round) = (aal2_peer(activity, None), sizes.iter().sum());
+            let mut peer = aal2_peer(activity, None);
+            let round = sizes.iter().sum();
             let states: Vec<_> = (1..=3).flat_map(|it| cas_pdu(it, it as u8)).collect();
             peer.send(length(&states), &states);
             for (number, frames) in frames.chunks(round).enumerate() {

@@ -36,7 +36,6 @@ pub(super) struct Channel {
     instances: BTreeMap<Ipv4Addr, u32>,
     /// The one of them that we follow.
     hello_source: Option<Ipv4Addr>,
-    instance: u32,
     restart_time: Duration,
 }
 
@@ -91,7 +90,9 @@ impl Signaller {
                 channel.last_message = channel.last_hello;
             }
             channel.next_hello = Some(now + HELLO_INTERVAL);
-            due.push((*neighbor, if channel.is_up { channel.instance } else { 0 }));
+            let source = channel.hello_source.filter(|_| channel.is_up);
+            let instance = source.and_then(|source| channel.instances.get(&source));
+            due.push((*neighbor, instance.copied().unwrap_or(0)));
         }
         for (neighbor, instance) in due {
             let hello = rsvp::hello(true, [self.instance, instance], self.own_restart_ms(neighbor));
@@ -134,7 +135,6 @@ impl Signaller {
         channel.held_until = None;
         channel.last_hello = now;
         channel.hello_source = Some(source);
-        channel.instance = hello.instance;
         channel.restart_time = match restart_ms {
             INDEFINITE => Duration::MAX,
             millis => Duration::from_millis(millis.into()),

@@ -20,24 +20,16 @@ fn allows(set: &LabelSet, labels: &Option<Labels>) -> bool {
 }
 
 impl Signaller {
-    /// Returns false if the LSP must be set up afresh. After an error it stays as it was, for as long
-    /// as the neighbour goes on asking (RFC 2205, section 2.5).
-    pub(super) fn modify_or_keep(
-        &mut self,
-        key: LspKey,
-        envelope: &Envelope,
-        request: &Request,
-        now: Time,
-    ) -> Result<bool, Problem> {
-        let outcome = self.modify(key, envelope, request, now);
-        let previous = self.lsps.get_mut(&key).and_then(|lsp| lsp.previous.as_mut());
-        if let Some(previous) = previous.filter(|_| outcome.is_err()) {
+    /// After a refused change the LSP stays as it was, for as long as the neighbour goes on asking
+    /// (RFC 2205, section 2.5).
+    pub(super) fn keep_unchanged(&mut self, key: LspKey, envelope: &Envelope, now: Time) {
+        if let Some(previous) = self.lsps.get_mut(&key).and_then(|lsp| lsp.previous.as_mut()) {
             previous.refresh(envelope, now);
         }
-        outcome
     }
 
-    fn modify(
+    /// Returns false if the LSP must be set up afresh. After an error it stays as it was.
+    pub(super) fn modify(
         &mut self,
         key: LspKey,
         envelope: &Envelope,

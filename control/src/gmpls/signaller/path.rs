@@ -63,8 +63,14 @@ impl Signaller {
             if request.upstream.is_none() && request.suggested.is_none() {
                 request.signal.band = lsp.request.signal.band;
             }
-            if is_same_neighbor && self.modify_or_keep(key, envelope, &request, now)? {
-                return Ok(());
+            if is_same_neighbor {
+                let outcome = self.modify(key, envelope, &request, now);
+                if outcome.is_err() {
+                    self.keep_unchanged(key, envelope, now);
+                }
+                if outcome? {
+                    return Ok(());
+                }
             }
             self.tear_down(key, now);
         }
