@@ -13,7 +13,8 @@ use plesio_nic::uplink::memory::Loopback;
 
 /// The time for `count` units of work, of which each call does as many as it returns.
 fn time_of(count: u64, mut work: impl FnMut() -> f64) -> Duration {
-    let (start, mut done) = (Instant::now(), 0.0);
+    let start = Instant::now();
+    let mut done = 0.0;
     while done < count as f64 {
         done += work();
     }
@@ -43,7 +44,8 @@ fn packet(
 }
 
 fn clocks(criterion: &mut Criterion) {
-    let (line_type, format) = (LineType::E1, LineFormat::unframed(LineType::E1));
+    let line_type = LineType::E1;
+    let format = LineFormat::unframed(LineType::E1);
     let rtp = Rtp { payload_type: 96, ssrc: 0, frequency: 19_440_000, differential: true };
     for (name, clock, rtp) in [
         ("satop-e1", ClockMode::Internal, None),
@@ -57,7 +59,9 @@ fn clocks(criterion: &mut Criterion) {
 
 fn services(criterion: &mut Criterion) {
     let framed = |cas: bool| LineFormat::new(LineType::E1, Framing::Crc4, cas).unwrap();
-    let (line_type, t1, timeslots) = (LineType::E1, LineType::T1, framed(true).timeslots());
+    let line_type = LineType::E1;
+    let t1 = LineType::T1;
+    let timeslots = framed(true).timeslots();
     let cesopsn = |signalling: Signalling| Payload::Cesopsn { timeslots, bytes: 240, signalling };
     for (name, format, payload) in [
         (
@@ -102,8 +106,10 @@ fn framers(criterion: &mut Criterion) {
         ("esf-cas", T1, Esf, true),
     ] {
         let format = LineFormat::new(line_type, framing, cas).unwrap();
-        let (mut framer, mut deframer, mut block, mut signal) =
-            (Framer::new(format), Deframer::new(format), Block::default(), Vec::new());
+        let mut framer = Framer::new(format);
+        let mut deframer = Deframer::new(format);
+        let mut block = Block::default();
+        let mut signal = Vec::new();
         let mut frames: Vec<PerTimeslot> =
             (0..96).map(|_| std::array::from_fn(|_| fastrand::u8(..))).collect();
         let mut transmit = || {
@@ -134,8 +140,9 @@ fn framers(criterion: &mut Criterion) {
 
 /// For a block of eight frames.
 fn kernels(criterion: &mut Criterion) {
-    let (selection, mut frames, mut bytes) =
-        (Selection::new("1-15,17-31".parse().unwrap()), [[7; 32]; BLOCK_FRAMES], Vec::new());
+    let selection = Selection::new("1-15,17-31".parse().unwrap());
+    let mut frames = [[7; 32]; BLOCK_FRAMES];
+    let mut bytes = Vec::new();
     for kernels in Kernels::available() {
         criterion.bench_function(
             &format!("block/gather-and-scatter/{}", kernels.name()),

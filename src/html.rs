@@ -81,11 +81,10 @@ fn plot(title: &str, x: Axis<'_>, y: Axis<'_>, series: &[Series<'_>]) -> Result<
             .collect()
     };
     let lines: Vec<Vec<(f64, f64)>> = series.iter().map(|(_, points)| placed(points)).collect();
-    let (across, up) = (
-        x.span(lines.iter().flatten().map(|point| point.0)),
-        y.span(lines.iter().flatten().map(|point| point.1)),
-    );
-    let (mut svg, font) = (String::new(), ("sans-serif", 15));
+    let across = x.span(lines.iter().flatten().map(|point| point.0));
+    let up = y.span(lines.iter().flatten().map(|point| point.1));
+    let mut svg = String::new();
+    let font = ("sans-serif", 15);
     {
         let area = SVGBackend::with_string(&mut svg, SIZE).into_drawing_area();
         area.fill(&WHITE)?;

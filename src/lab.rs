@@ -111,7 +111,8 @@ impl Lab {
     pub(crate) fn new(transport: Transport, is_interrupted: Arc<AtomicBool>) -> Result<Lab> {
         let (namespaces, addresses, port) = if transport == Transport::Udp {
             // All of 127/8 is loopback, so two runs at once need not meet.
-            let (x, y) = (fastrand::u8(1..), fastrand::u8(..));
+            let x = fastrand::u8(1..);
+            let y = fastrand::u8(..);
             (None, [1, 2].map(|host| Ipv4Addr::new(127, x, y, host)), UNPRIVILEGED_LDP_PORT)
         } else {
             ensure!(
@@ -165,7 +166,8 @@ impl Lab {
 
     /// `circuits` is the rest of that side's config.
     pub(crate) fn configure(&self, side: usize, circuits: &str) -> Result<PathBuf> {
-        let (address, port) = (self.addresses[side], self.port);
+        let address = self.addresses[side];
+        let port = self.port;
         let driver = match self.transport {
             Transport::Memif => format!(
                 "'dpdk', device = '{}', address = '{address}/24'",

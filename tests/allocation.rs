@@ -36,7 +36,9 @@ impl Uplink for Rough {
 
 fn allocations(uplink: Box<dyn Uplink>, next_hop: NextHop) -> u64 {
     let format = LineFormat::new(LineType::T1, Framing::Esf, true).unwrap();
-    let (line_type, timeslots, cas) = (format.line_type(), format.timeslots(), format.cas());
+    let line_type = format.line_type();
+    let timeslots = format.timeslots();
+    let cas = format.cas();
     let payloads = [
         Payload::Satop { line_type, bytes: 192, octet_aligned: false },
         Payload::Satop { line_type, bytes: 200, octet_aligned: true },
@@ -55,7 +57,8 @@ fn allocations(uplink: Box<dyn Uplink>, next_hop: NextHop) -> u64 {
             cas,
         },
     ];
-    let (mut engine, mut now) = (Engine::default(), Time::ZERO);
+    let mut engine = Engine::default();
+    let mut now = Time::ZERO;
     let uplink = engine.add_uplink(Box::new(Rough(uplink, 0)));
     // The second kind takes the shortcuts.
     let rtp = Rtp { payload_type: 96, ssrc: 1, frequency: 8000, differential: false };
@@ -63,10 +66,8 @@ fn allocations(uplink: Box<dyn Uplink>, next_hop: NextHop) -> u64 {
     let circuits = payloads.iter().flat_map(|payload| kinds.map(|kind| (payload.clone(), kind)));
     for ((payload, (rtp, clock)), id) in circuits.zip(0..) {
         let service = Service::new(payload, rtp, 1400).unwrap();
-        let (line, treatment) = (
-            PatternOptions::new(Pattern::Prbs15).open(format),
-            Treatment::default_for(&service, line_type),
-        );
+        let line = PatternOptions::new(Pattern::Prbs15).open(format);
+        let treatment = Treatment::default_for(&service, line_type);
         engine.add_line(LineId(id), LineSetup::new(format, clock), line, now).unwrap();
         engine
             .add_pseudowire(
@@ -107,7 +108,8 @@ fn in_memory() {
 
 #[test]
 fn the_deepest_buffer_and_the_highest_label_take_their_memory_in_small_steps() {
-    let (mut engine, line_type) = (Engine::default(), LineType::E3);
+    let mut engine = Engine::default();
+    let line_type = LineType::E3;
     let format = LineFormat::new(line_type, Framing::Unframed, false).unwrap();
     let line = PatternOptions::new(Pattern::Prbs15).open(format);
     engine
@@ -121,7 +123,8 @@ fn the_deepest_buffer_and_the_highest_label_take_their_memory_in_small_steps() {
     let mut forwarding = Forwarding::default();
     forwarding.in_label = Some(Label::MAX);
 
-    let (mut steps, mut has_grown) = (Vec::new(), true);
+    let mut steps = Vec::new();
+    let mut has_grown = true;
     while has_grown {
         steps.push(allocation_counter::measure(|| has_grown = engine.make_room_for(&setup)));
     }
@@ -157,10 +160,8 @@ fn over_af_xdp() {
         return writeln!(std::io::stderr(), "SKIPPED over_af_xdp: needs root").unwrap();
     };
     let open = || {
-        let (interface, station) = (
-            plesio_nic::netlink::Netlink::open()?.interface("lo")?,
-            plesio_nic::uplink::Station { mac: Mac([0; 6]), vlan: None },
-        );
+        let interface = plesio_nic::netlink::Netlink::open()?.interface("lo")?;
+        let station = plesio_nic::uplink::Station { mac: Mac([0; 6]), vlan: None };
         plesio_nic::uplink::af_xdp::open(&interface, station, 4096, 1)
     };
     assert_eq!(

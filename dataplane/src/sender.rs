@@ -90,8 +90,8 @@ impl Path {
         label: Option<Label>,
         len: usize,
     ) -> Option<&'a mut [u8]> {
-        let (port, header_len) =
-            (ports.get_mut(self.uplink as usize)?, usize::from(self.header_len));
+        let port = ports.get_mut(self.uplink as usize)?;
+        let header_len = usize::from(self.header_len);
         port.needs_flush = true;
         let frame = port.driver.reserve((header_len + len).max(self.min_frame_len.into()))?;
         port.tx += 1;
@@ -219,7 +219,8 @@ impl Sender {
             return false;
         };
         let frame = &mut frame[..start + control_word::LEN + len];
-        (port.tx, self.sent) = (port.tx + 1, self.sent + 1);
+        port.tx += 1;
+        self.sent += 1;
         frame[..TEMPLATE_LEN].copy_from_slice(&template.bytes);
         let (word, payload) = frame[start..].split_first_chunk_mut().expect("it has that length");
         let sequence = self.data.take().sequence;
@@ -313,14 +314,14 @@ impl Outlet<'_> {
         if self.sender.send_plain(self.network, payload.len(), copy) {
             return;
         }
-        let (stream, timestamp) =
-            (self.sender.data.take(), self.sender.timestamp(stamp(), self.common));
+        let stream = self.sender.data.take();
+        let timestamp = self.sender.timestamp(stamp(), self.common);
         self.sender.copy_out(&mut self.network.ports, stream, flags, timestamp, payload);
     }
 
     pub(crate) fn send_signalling(&mut self, stamp: Stamp, payload: &[u8]) {
-        let (stream, timestamp) =
-            (self.sender.signalling.take(), self.sender.timestamp(stamp, self.common));
+        let stream = self.sender.signalling.take();
+        let timestamp = self.sender.timestamp(stamp, self.common);
         let flags = Flags::new(false, false, Flags::M_SIGNALLING);
         self.sender.copy_out(&mut self.network.ports, stream, flags, timestamp, payload);
     }
@@ -334,8 +335,8 @@ impl Outlet<'_> {
         suppress: bool,
         fill: impl FnOnce(&mut [u8]) -> Flags,
     ) {
-        let (stream, timestamp) =
-            (self.sender.data.take(), self.sender.timestamp(stamp, self.common));
+        let stream = self.sender.data.take();
+        let timestamp = self.sender.timestamp(stamp, self.common);
         let Network { ports, scratch } = &mut *self.network;
         if let (Some(path), None, false) = (&self.sender.working, &self.sender.protection, suppress)
             && let Some(body) = path.queue(ports, None, stream.header_len() + len)

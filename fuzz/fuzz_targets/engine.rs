@@ -13,7 +13,9 @@ type Damage = (u16, u8, Vec<(u8, u8)>);
 
 libfuzzer_sys::fuzz_target!(|input: (u8, bool, Vec<Damage>)| {
     let (choice, has_rtp, damages) = input;
-    let (line_type, timeslots, cas) = (LineType::E1, "1-3".parse().unwrap(), CasFraming::E1);
+    let line_type = LineType::E1;
+    let timeslots = "1-3".parse().unwrap();
+    let cas = CasFraming::E1;
     let trunks = vec![Trunk { timeslots, cid_base: 8 }];
     let payloads = [
         Payload::Satop { line_type, bytes: 64, octet_aligned: false },
@@ -37,8 +39,12 @@ libfuzzer_sys::fuzz_target!(|input: (u8, bool, Vec<Damage>)| {
     } else {
         ClockMode::Adaptive
     };
-    let (mut now, wire, label) = (Time::ZERO, Wire::default(), Label::new(16).unwrap());
-    let (mut engine, line, id) = (Engine::default(), LineId(0), PseudowireId(0));
+    let mut now = Time::ZERO;
+    let wire = Wire::default();
+    let label = Label::new(16).unwrap();
+    let mut engine = Engine::default();
+    let line = LineId(0);
+    let id = PseudowireId(0);
     let uplink = engine.add_uplink(wire.uplink());
     engine
         .add_line(

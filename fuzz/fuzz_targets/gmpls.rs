@@ -20,7 +20,8 @@ const CIRCUITS: [(&str, &str); 6] = [
 
 libfuzzer_sys::fuzz_target!(|input: (u8, Vec<Vec<(u16, u8)>>)| {
     let (link_type, signal) = CIRCUITS[usize::from(input.0) % CIRCUITS.len()];
-    let (addresses, mut now) = ([1, 2, 3].map(|host| Ipv4Addr::new(192, 0, 2, host)), Time::ZERO);
+    let addresses = [1, 2, 3].map(|host| Ipv4Addr::new(192, 0, 2, host));
+    let mut now = Time::ZERO;
     let mut nodes = addresses.map(|address| Signaller::new(address, 1));
     for (index, node) in nodes.iter_mut().enumerate() {
         let neighbors =

@@ -23,7 +23,8 @@ fn pdu(kind: u16, tlvs: &[u8]) -> Vec<u8> {
 type Sketch<'a> = (u8, Vec<(u8, &'a [u8])>);
 
 libfuzzer_sys::fuzz_target!(|input: (Vec<Sketch<'_>>, &[u8])| {
-    let (peer, mut now) = (Ipv4Addr::new(192, 0, 2, 2), Time::ZERO);
+    let peer = Ipv4Addr::new(192, 0, 2, 2);
+    let mut now = Time::ZERO;
     let mut settings = Settings::new(Ipv4Addr::new(192, 0, 2, 1));
     settings.peers.entry(peer).or_default().is_targeted = true;
     let mut agent = Agent::new(settings, now);

@@ -52,8 +52,9 @@ impl Reference {
             .device
             .as_ref()
             .map_or(DynamicClockId::Tai, |device| DynamicClockId::Dynamic(device.as_fd()));
-        let (before, common, after) =
-            (now().as_nanos(), clock_gettime_dynamic(id)?, now().as_nanos());
+        let before = now().as_nanos();
+        let common = clock_gettime_dynamic(id)?;
+        let after = now().as_nanos();
         Ok((after - before, Time::from_nanos(before.midpoint(after)), nanos(common)))
     }
 

@@ -31,7 +31,8 @@ pub fn set_key(socket: BorrowedFd<'_>, peer: Ipv4Addr, key: &[u8]) -> io::Result
         key: [0; MAX_KEY_LEN],
     };
     signature.key.get_mut(..key.len()).ok_or(io::ErrorKind::InvalidInput)?.copy_from_slice(key);
-    let (value, len) = ((&raw const signature).cast(), size_of::<Signature>() as libc::socklen_t);
+    let value = (&raw const signature).cast();
+    let len = size_of::<Signature>() as libc::socklen_t;
     // SAFETY: `value` points to `len` bytes that outlive the call.
     match unsafe {
         libc::setsockopt(socket.as_raw_fd(), libc::IPPROTO_TCP, libc::TCP_MD5SIG, value, len)

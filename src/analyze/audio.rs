@@ -26,7 +26,8 @@ impl Law {
             Law::A => code ^ 0x55,
             Law::Mu => !code,
         };
-        let (segment, step) = (bits >> 4 & 7, i16::from(bits & 0xF));
+        let segment = bits >> 4 & 7;
+        let step = i16::from(bits & 0xF);
         let magnitude = match (self, segment) {
             (Law::A, 0) => 16 * step + 8,
             (Law::A, _) => (16 * step + 0x108) << (segment - 1),
@@ -80,7 +81,8 @@ impl Audio {
             }
             _ => bail!(UsageError("--wav needs an E1, a T1 or a bundle".to_owned())),
         };
-        let (timeslot, law) = (channel.timeslot, channel.law.unwrap_or(law));
+        let timeslot = channel.timeslot;
+        let law = channel.law.unwrap_or(law);
         ensure!(
             (1..=count).contains(&timeslot),
             UsageError(format!("this flow has timeslots 1 to {count}"))

@@ -47,14 +47,16 @@ impl Binding {
 
     fn disagreement(&self, other: &Binding, [here, there]: Ends) -> Option<String> {
         let differ = |what: &str, describe: fn(&PwFec) -> String| {
-            let (ours, theirs) = (describe(&self.fec), describe(&other.fec));
+            let ours = describe(&self.fec);
+            let theirs = describe(&other.fec);
             (ours != theirs).then(|| format!("{what} is {ours} at {here} and {theirs} at {there}"))
         };
         let parse = |binding: &Binding, end: Ipv4Addr| {
             Parameters::parse(&binding.fec.parameters).map_err(|error| format!("at {end}, {error}"))
         };
         let compare = || {
-            let (ours, theirs) = (parse(self, here)?, parse(other, there)?);
+            let ours = parse(self, here)?;
+            let theirs = parse(other, there)?;
             tdm::compare(
                 self.fec.pw_type,
                 &ours,
@@ -212,7 +214,8 @@ mod tests {
         fn each_end_keeps_its_last_word_on_each_pseudowire(
             steps in prop::collection::vec((0..2u8, 0..3u32, any::<bool>(), 0x10..0x19u16, prop::collection::vec(0..8u8, 0..9)), 0..20),
         ) {
-            let (mut bindings, mut expected) = (Bindings::default(), BTreeMap::new());
+            let mut bindings = Bindings::default();
+            let mut expected = BTreeMap::new();
             for (end, id, is_mapping, pw_type, parameters) in steps {
                 let mut fec = PwFec::new(pw_type, PwId::Number(id), 0);
                 fec.parameters = parameters;

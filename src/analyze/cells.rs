@@ -65,7 +65,9 @@ mod tests {
     proptest! {
         #[test]
         fn timeslots_keep_their_places_through_loss(timeslots in 2..32usize, first in 0..31usize, losses in prop::collection::vec(prop::bool::weighted(0.1), 80)) {
-            let (mut structures, mut sent, mut frames) = (Structures::new(timeslots, None), first, Vec::new());
+            let mut structures = Structures::new(timeslots, None);
+            let mut sent = first;
+            let mut frames = Vec::new();
             for (count, is_lost) in losses.into_iter().chain([false; 16]).enumerate() {
                 let offset = (timeslots - sent % timeslots) % timeslots;
                 let mut cell = if count % 8 == 0 { vec![0x80, offset as u8] } else { vec![(count as u8 % 8) << 4] };

@@ -121,7 +121,8 @@ impl Extractor {
         let (bits, count) = &mut self.spare;
         let packed = data.iter().zip(1..).filter_map(|(byte, place): (_, usize)| {
             let width = if place.is_multiple_of(T1_SUBFRAME) { 1 } else { 8 };
-            (*bits, *count) = (*bits << width | u16::from(*byte) >> (8 - width), *count + width);
+            *bits = *bits << width | u16::from(*byte) >> (8 - width);
+            *count += width;
             *count = count.checked_sub(8)?;
             Some((*bits >> *count) as u8)
         });

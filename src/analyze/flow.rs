@@ -43,7 +43,8 @@ impl Episodes {
             }
         }
         if is_set && let Some(episode) = self.episodes.get_mut(self.count - 1) {
-            (episode.end_s, episode.packets) = (time, episode.packets + 1);
+            episode.end_s = time;
+            episode.packets += 1;
         }
         self.packets += u64::from(is_set);
         self.is_on = is_set;
@@ -209,7 +210,8 @@ impl Flow {
     }
 
     pub(super) fn report(&self) -> Value {
-        let (survey, timing) = (&self.survey, self.timing());
+        let survey = &self.survey;
+        let timing = self.timing();
         let timing = timing.as_ref();
         let thousandths = |value: f64| (value * 1e3).round() / 1e3 + 0.0;
         let ppm = timing.zip(self.service.as_ref()).map(|(timing, service)| {

@@ -32,7 +32,8 @@ pub(super) struct Evidence {
 
 impl Evidence {
     fn payloads(&self) -> Vec<Payload> {
-        let (bytes, cells) = (self.payload_len, self.payload_len / CELL_LEN);
+        let bytes = self.payload_len;
+        let cells = self.payload_len / CELL_LEN;
         let mut payloads = Vec::new();
         if self.has_cells {
             payloads.extend(LINES.map(|line_type| Payload::Aal1Unstructured { line_type, cells }));

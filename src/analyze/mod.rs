@@ -65,7 +65,8 @@ fn read(
     mut visit: impl FnMut(f64, &Captured) -> Result<()>,
 ) -> Result<Option<String>> {
     file.rewind()?;
-    let (mut reader, mut start) = (Reader::new(progress.wrap_read(file.try_clone()?))?, None);
+    let mut reader = Reader::new(progress.wrap_read(file.try_clone()?))?;
+    let mut start = None;
     for _ in 0..limit {
         match reader.next_packet() {
             Ok(Some(captured)) => {
@@ -91,8 +92,10 @@ pub(crate) struct Analysis {
 impl Analysis {
     /// The first pass.
     pub(crate) fn survey(file: &File, progress: &ProgressBar) -> Result<Analysis> {
-        let (mut signalling, mut warnings) = (Signalling::default(), Warnings::default());
-        let (mut surveys, mut seconds) = (IndexMap::<FlowKey, Survey>::new(), 0f64);
+        let mut signalling = Signalling::default();
+        let mut warnings = Warnings::default();
+        let mut surveys = IndexMap::<FlowKey, Survey>::new();
+        let mut seconds = 0f64;
         let damage = read(file, progress, u64::MAX, |time, captured| {
             warnings.packet += 1;
             seconds = seconds.max(time);
@@ -124,7 +127,8 @@ impl Analysis {
             Ok(())
         })?;
         signalling.finish(&mut warnings);
-        let (surveyed, signalled) = (surveys.len(), signalling.bindings.by_label());
+        let surveyed = surveys.len();
+        let signalled = signalling.bindings.by_label();
         let flows: IndexMap<FlowKey, Flow> = surveys
             .into_iter()
             .filter_map(|(key, survey)| {

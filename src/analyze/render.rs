@@ -47,14 +47,17 @@ fn section<'a>(
 }
 
 fn sections(report: &Value, has_whole_log: bool) -> impl Iterator<Item = Section> {
-    let (mut flows, mut episodes, mut counts) = (Vec::new(), Vec::new(), Vec::new());
+    let mut flows = Vec::new();
+    let mut episodes = Vec::new();
+    let mut counts = Vec::new();
     for (flow, number) in items(&report["flows"]).zip(1..) {
         let mut row = flow.clone();
         row["number"] = json!(number);
         for (key, bit) in [("l", "L"), ("r", "R")] {
             row[key] = flow[key]["count"].clone();
             for mut episode in items(&flow[key]["episodes"]).cloned() {
-                (episode["number"], episode["bit"]) = (json!(number), json!(bit));
+                episode["number"] = json!(number);
+                episode["bit"] = json!(bit);
                 episodes.push(episode);
             }
         }
@@ -84,10 +87,13 @@ fn sections(report: &Value, has_whole_log: bool) -> impl Iterator<Item = Section
             "Messages (at most {SHORT_LOG}, without hellos and keepalives; --messages lists all)"
         )
     };
-    let (flow, protocol, kind) =
-        (("Flow", "number"), ("Protocol", "protocol"), ("Message", "kind"));
-    let (fec, from, to, label) =
-        (("Pseudowire", "fec"), ("From", "from"), ("To", "to"), ("Label", "label"));
+    let flow = ("Flow", "number");
+    let protocol = ("Protocol", "protocol");
+    let kind = ("Message", "kind");
+    let fec = ("Pseudowire", "fec");
+    let from = ("From", "from");
+    let to = ("To", "to");
+    let label = ("Label", "label");
     let packets = ("Packets", "packets");
     [
         section(

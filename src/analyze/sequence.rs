@@ -30,14 +30,17 @@ impl Sequence {
         let step = self.step(time, number).unwrap_or_else(|| {
             self.restarts += u64::from(!self.seen.is_empty());
             self.seen = vec![0; WINDOW as usize / 64];
-            (self.lowest, self.start_time) = (self.highest + 1, time);
+            self.lowest = self.highest + 1;
+            self.start_time = time;
             1
         });
         let index = self.highest + step;
         if step > 0 {
             (index - step.min(WINDOW) + 1..=index).for_each(|index| _ = self.mark(index, false));
             self.missing += step as u64 - 1;
-            (self.highest, self.highest_number, self.highest_time) = (index, number, time);
+            self.highest = index;
+            self.highest_number = number;
+            self.highest_time = time;
         }
         if self.mark(index, true) {
             self.duplicate += 1;
@@ -57,7 +60,8 @@ impl Sequence {
     /// From the highest index so far. `None` if the packet does not continue this run.
     fn step(&self, time: f64, number: u16) -> Option<i64> {
         let mut step = i64::from(number.wrapping_sub(self.highest_number) as i16);
-        let (span, elapsed) = (self.highest - self.lowest, time - self.highest_time);
+        let span = self.highest - self.lowest;
+        let elapsed = time - self.highest_time;
         let period = (self.highest_time - self.start_time) / span as f64;
         let fits = if span >= SETTLED.0 && period * span as f64 >= SETTLED.1 {
             // Only the clock tells how often the numbers wrapped in an outage.
@@ -73,7 +77,8 @@ impl Sequence {
     /// Returns what the mark was.
     fn mark(&mut self, index: i64, is_seen: bool) -> bool {
         let place = index.rem_euclid(WINDOW) as usize;
-        let (word, bit) = (&mut self.seen[place / 64], 1 << (place % 64));
+        let word = &mut self.seen[place / 64];
+        let bit = 1 << (place % 64);
         let was_seen = *word & bit != 0;
         *word = if is_seen { *word | bit } else { *word & !bit };
         was_seen

@@ -95,7 +95,8 @@ impl Signalling {
         else {
             return warnings.add("an IPv4 header is malformed");
         };
-        let (header, payload) = (ip.header(), ip.payload());
+        let header = ip.header();
+        let payload = ip.payload();
         let ends = [header.source_addr(), header.destination_addr()];
         match transport {
             Some(TransportSlice::Tcp(tcp))
@@ -174,7 +175,8 @@ impl Signalling {
                 }
             };
             *self.ldp.entry(kind).or_default() += 1;
-            let ([from, to], kind) = (ends, ldp_name(kind));
+            let [from, to] = ends;
+            let kind = ldp_name(kind);
             self.list(Entry { time_s: time, from, to, protocol: "ldp", kind, detail }, warnings);
         }
     }
@@ -185,7 +187,8 @@ impl Signalling {
                 return warnings.add("an RSVP header is malformed");
             };
             // A bundle's header is followed by whole messages (RFC 2961).
-            let (mut len, mut detail) = (RSVP_HEADER_LEN, String::new());
+            let mut len = RSVP_HEADER_LEN;
+            let mut detail = String::new();
             let name = rsvp::name(kind);
             if kind != RSVP_BUNDLE {
                 len = len.max(u16::from_be_bytes([high, low]).into());
@@ -241,7 +244,8 @@ mod tests {
     proptest! {
         #[test]
         fn any_rsvp_message_with_a_header_is_counted(kind in 1..8u8, sum: u8, len in 0..60u8, body in prop::collection::vec(0..17u8, 0..50)) {
-            let (mut signalling, bytes) = (Signalling::default(), [&[0x10, kind, 0, sum, 1, 0, 0, len], &body[..]].concat());
+            let mut signalling = Signalling::default();
+            let bytes = [&[0x10, kind, 0, sum, 1, 0, 0, len], &body[..]].concat();
             signalling.take_rsvp(0.0, [Ipv4Addr::LOCALHOST; 2], &bytes, &mut Warnings::default());
             prop_assert!(signalling.rsvp[rsvp::name(kind)] >= 1);
         }

@@ -76,7 +76,8 @@ impl Stream {
                     return;
                 }
                 emit(Event::Trouble("part of an LDP stream was not captured"));
-                (self.offset, self.is_aligned) = (*first.key(), false);
+                self.offset = *first.key();
+                self.is_aligned = false;
                 self.buffer.clear();
             }
             let (start, (time, data)) = first.remove_entry();
@@ -97,7 +98,8 @@ impl Stream {
                 if skipped > 0 {
                     emit(Event::Trouble("bytes of an LDP stream are not part of a whole PDU"));
                 }
-                (rest, self.is_aligned) = (&rest[skipped..], found.is_some());
+                rest = &rest[skipped..];
+                self.is_aligned = found.is_some();
                 if !self.is_aligned {
                     break;
                 }
@@ -107,7 +109,8 @@ impl Stream {
                 Ok(None) => break,
                 Err(_) => {
                     emit(Event::Trouble("an LDP PDU has a bad version or length"));
-                    (rest, self.is_aligned) = (&rest[1..], false);
+                    rest = &rest[1..];
+                    self.is_aligned = false;
                 }
             }
         }
@@ -125,7 +128,8 @@ mod tests {
 
     /// The counts of PDUs and of troubles.
     fn read(origin: u32, bytes: &[u8], pieces: impl Iterator<Item = (usize, usize)>) -> [usize; 2] {
-        let (mut stream, mut counts) = (Stream::new(origin), [0; 2]);
+        let mut stream = Stream::new(origin);
+        let mut counts = [0; 2];
         let mut emit =
             |event: Event<'_>| counts[usize::from(matches!(event, Event::Trouble(_)))] += 1;
         for (start, len) in pieces {

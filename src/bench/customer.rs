@@ -76,14 +76,16 @@ impl Line for FramedCustomer {
         // Timeslot 0 is our own framer's.
         differences[0] >>= 8;
         self.wrong_blocks += u64::from(differences != [0; 4]);
-        (self.expected, self.bits) =
-            (Some((first + frames.len()) % FRAMES), self.bits + 248 * frames.len() as u64);
+        self.expected = Some((first + frames.len()) % FRAMES);
+        self.bits += 248 * frames.len() as u64;
     }
 
     fn status(&self) -> DriverStatus {
-        let (mut status, mut bert) = (DriverStatus::default(), Bert::default());
-        (bert.sync, bert.bits, bert.errors) =
-            (self.expected.is_some(), self.bits, self.wrong_blocks);
+        let mut status = DriverStatus::default();
+        let mut bert = Bert::default();
+        bert.sync = self.expected.is_some();
+        bert.bits = self.bits;
+        bert.errors = self.wrong_blocks;
         status.bert = Some(bert);
         status
     }

@@ -32,10 +32,8 @@ pub(super) fn satop_rig(
     uplinks: Vec<Box<dyn Uplink>>,
     header: EthernetHeader,
 ) -> Result<Rig> {
-    let (format, payload) = (
-        LineFormat::unframed(LineType::E1),
-        Payload::Satop { line_type: LineType::E1, bytes: PAYLOAD, octet_aligned: false },
-    );
+    let format = LineFormat::unframed(LineType::E1);
+    let payload = Payload::Satop { line_type: LineType::E1, bytes: PAYLOAD, octet_aligned: false };
     Rig::new(
         circuits,
         (LineSetup::new(format, ClockMode::Internal), &Service::new(payload, None, 1500)?),
@@ -71,7 +69,8 @@ impl BareCopies {
         let source = &Pattern::Prbs15.bytes()[self.round % 127 * PAYLOAD..][..PAYLOAD];
         let buffers = &mut self.buffers[self.circuit..];
         let count = buffers.len().min(self.frames.len());
-        let (frames, buffers) = (&mut self.frames[..count], &mut buffers[..count]);
+        let frames = &mut self.frames[..count];
+        let buffers = &mut buffers[..count];
         frames
             .iter_mut()
             .for_each(|frame| black_box(frame)[HEADERS..].copy_from_slice(black_box(source)));
@@ -83,7 +82,8 @@ impl BareCopies {
         });
         self.circuit += count;
         if self.circuit == self.buffers.len() {
-            (self.circuit, self.round) = (0, self.round + 1);
+            self.circuit = 0;
+            self.round += 1;
         }
         count as f64
     }
@@ -91,8 +91,8 @@ impl BareCopies {
 
 pub(super) fn satop(bench: &Bench, circuits: u32, target: f64) -> Result<Finding> {
     let mut rig = warmed(satop_rig(circuits, vec![Box::new(Loopback::default())], NO_ADDRESSES)?);
-    let (frames, buffers) =
-        (vec![[1; HEADERS + PAYLOAD]; 64], vec![[[1; PAYLOAD]; SLOTS]; circuits as usize]);
+    let frames = vec![[1; HEADERS + PAYLOAD]; 64];
+    let buffers = vec![[[1; PAYLOAD]; SLOTS]; circuits as usize];
     let mut copies = BareCopies { frames, buffers, played: [0; PAYLOAD], circuit: 0, round: 0 };
     bench.alternate(
         &format!("engine-{circuits}"),
@@ -104,8 +104,8 @@ pub(super) fn satop(bench: &Bench, circuits: u32, target: f64) -> Result<Finding
 }
 
 pub(super) fn cesopsn(bench: &Bench) -> Result<Finding> {
-    let (format, loopback) =
-        (customer::format(), || vec![Box::new(Loopback::default()) as Box<dyn Uplink>]);
+    let format = customer::format();
+    let loopback = || vec![Box::new(Loopback::default()) as Box<dyn Uplink>];
     let service = Service::new(
         Payload::Cesopsn {
             timeslots: format.timeslots(),

@@ -111,7 +111,8 @@ pub(super) fn density(bench: &Bench) -> Result<Vec<Finding>> {
             carries_for(&mut lab, circuits, buffer, time)
         };
         // Short trials find the edge, to within an eighth. Only a full one counts.
-        let (mut good, mut bad) = (0, MOST_CIRCUITS + 1);
+        let mut good = 0;
+        let mut bad = MOST_CIRCUITS + 1;
         while bad - good > (good / 8).max(STM_1 / 4) {
             let next = if bad > MOST_CIRCUITS {
                 (2 * good).clamp(2 * STM_1, MOST_CIRCUITS)
@@ -133,7 +134,8 @@ pub(super) fn density(bench: &Bench) -> Result<Vec<Finding>> {
 /// How late a thread of our own, scheduled like a worker, wakes from sleeps of a millisecond.
 fn timer_lateness(time: Duration) -> Result<Histogram<u64>> {
     scheduling::prepare_thread(None, scheduling::permitted_priority(AUTO_PRIORITY))?;
-    let (start, mut lateness) = (Instant::now(), Histogram::new_with_max(10_000_000_000, 3)?);
+    let start = Instant::now();
+    let mut lateness = Histogram::new_with_max(10_000_000_000, 3)?;
     for due in (1..time.as_millis() as u64).map(|tick| start + Duration::from_millis(tick)) {
         std::thread::sleep(due.saturating_duration_since(Instant::now()));
         lateness.saturating_record(due.elapsed().as_nanos() as u64);
@@ -173,8 +175,8 @@ pub(super) fn latency(bench: &Bench) -> Result<Vec<Finding>> {
         let before = both(&lab)?;
         let host = std::thread::spawn(|| timer_lateness(TRIAL_TIME / 2));
         lab.pause(TRIAL_TIME / 2)?;
-        let ([mut delay, mut jitter], host) =
-            (both(&lab)?, host.join().ok().context("the timer thread failed")??);
+        let [mut delay, mut jitter] = both(&lab)?;
+        let host = host.join().ok().context("the timer thread failed")??;
         delay.subtract(&before[0])?;
         jitter.subtract(&before[1])?;
         let [ours, floor] = [&delay, &host].map(|histogram| percentiles(histogram).p99_us);
@@ -240,8 +242,8 @@ pub(super) fn memory(bench: &Bench) -> Result<Vec<Finding>> {
     let (early, _) = usage(&full)?;
     full.pause(2 * TRIAL_TIME)?;
     let (late, _) = usage(&full)?;
-    let (each, growth) =
-        ((late - empty) / f64::from(CIRCUITS) - 8.0 * 256.0, (late - early) / f64::from(CIRCUITS));
+    let each = (late - empty) / f64::from(CIRCUITS) - 8.0 * 256.0;
+    let growth = (late - early) / f64::from(CIRCUITS);
     Ok(vec![
         Finding::single(
             "memory/circuit".to_owned(),

@@ -14,12 +14,12 @@ const LSPS: u16 = 256 * 63;
 
 /// Two nodes exchange encoded RSVP messages until every LSP is up at both.
 fn fill() -> Result<f64> {
-    let (addresses, now) = ([1, 2].map(|host| Ipv4Addr::new(192, 0, 2, host)), Time::ZERO);
-    let (link_type, signal) = (
-        "stm-256".parse().map_err(anyhow::Error::msg)?,
-        "VC-12".parse().map_err(anyhow::Error::msg)?,
-    );
-    let (start, mut nodes) = (Instant::now(), addresses.map(|address| Signaller::new(address, 1)));
+    let addresses = [1, 2].map(|host| Ipv4Addr::new(192, 0, 2, host));
+    let now = Time::ZERO;
+    let link_type = "stm-256".parse().map_err(anyhow::Error::msg)?;
+    let signal = "VC-12".parse().map_err(anyhow::Error::msg)?;
+    let start = Instant::now();
+    let mut nodes = addresses.map(|address| Signaller::new(address, 1));
     for (node, neighbor) in nodes.iter_mut().zip(addresses.into_iter().rev()) {
         node.set_links(
             &BTreeMap::from([("trunk".to_owned(), LinkConfig::new(link_type, neighbor, 1))]),

@@ -96,7 +96,8 @@ impl Finding {
         unit: &'static str,
         target: Option<(String, bool)>,
     ) -> Finding {
-        let ((target, met), ours) = (target.unzip(), Spread::of(vec![value]));
+        let (target, met) = target.unzip();
+        let ours = Spread::of(vec![value]);
         Finding {
             name,
             unit,
@@ -156,13 +157,15 @@ impl Bench {
         mut ours: impl FnMut() -> Result<f64>,
         mut baseline: impl FnMut() -> Result<f64>,
     ) -> Result<Finding> {
-        let (mut our_rates, mut baseline_rates) = (Vec::new(), Vec::new());
+        let mut our_rates = Vec::new();
+        let mut baseline_rates = Vec::new();
         for _ in 0..rounds {
             ensure!(!self.is_interrupted.load(Ordering::Relaxed), "interrupted");
             baseline_rates.push(baseline()? / 1e6);
             our_rates.push(ours()? / 1e6);
         }
-        let (ours, baseline) = (Spread::of(our_rates), Spread::of(baseline_rates));
+        let ours = Spread::of(our_rates);
+        let baseline = Spread::of(baseline_rates);
         let ratio = ours.median / baseline.median;
         let target = Some((format!("ratio ≥ {target}"), ratio >= target));
         Ok(Finding {
@@ -176,7 +179,8 @@ impl Bench {
 
 /// Packets a second, from calling `work` for about this long.
 fn rate(time: Duration, mut work: impl FnMut() -> f64) -> f64 {
-    let (start, mut packets) = (Instant::now(), 0.0);
+    let start = Instant::now();
+    let mut packets = 0.0;
     while start.elapsed() < time {
         packets += (0..32).map(|_| work()).sum::<f64>();
     }

@@ -28,7 +28,8 @@ impl Rig {
         uplinks: Vec<Box<dyn Uplink>>,
         header: EthernetHeader,
     ) -> Result<Rig> {
-        let (mut engine, packet_time) = (Engine::default(), service.packet_time());
+        let mut engine = Engine::default();
+        let packet_time = service.packet_time();
         uplinks.into_iter().for_each(|uplink| _ = engine.add_uplink(uplink));
         for id in 0..circuits {
             let start = LineId(id).staggered_start(circuits as usize, Time::ZERO);

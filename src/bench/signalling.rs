@@ -17,8 +17,8 @@ const PSEUDOWIRES: u32 = 24 * T1_LINES;
 
 /// From starting the second daemon, which must also read its config, until both have every label.
 fn between_daemons(bench: &Bench) -> Result<f64> {
-    let (mut lab, mut start) =
-        (Lab::new(Transport::Udp, bench.is_interrupted.clone())?, Instant::now());
+    let mut lab = Lab::new(Transport::Udp, bench.is_interrupted.clone())?;
+    let mut start = Instant::now();
     for side in 0..2 {
         // The largest packets, so that the traffic takes as little from signalling as it can.
         let bundle = |timeslot: u32| {
@@ -67,7 +67,8 @@ impl Agents {
 
     /// Until neither has more to say.
     pub(super) fn converse(&mut self) {
-        let (Agents { agents, addresses, connections }, now) = (self, Time::ZERO);
+        let Agents { agents, addresses, connections } = self;
+        let now = Time::ZERO;
         while let Some((from, action)) =
             (0..2).find_map(|side| Some((side, agents[side].poll_action()?)))
         {
@@ -97,7 +98,8 @@ fn in_state_machines(count: u32) -> Result<f64> {
         None,
         1500,
     )?;
-    let (start, mut pair) = (Instant::now(), Agents::new());
+    let start = Instant::now();
+    let mut pair = Agents::new();
     for (agent, peer) in pair.agents.iter_mut().zip(pair.addresses.into_iter().rev()) {
         let mut labels = LabelPool::default();
         for id in 1..=count {
@@ -121,16 +123,15 @@ pub(super) fn run(bench: &Bench) -> Result<Vec<Finding>> {
     let rounds = |measure: &dyn Fn() -> Result<f64>| {
         (0..3).map(|_| measure()).collect::<Result<_>>().map(Spread::of)
     };
-    let (live, few, many) = (
-        rounds(&|| between_daemons(bench))?,
-        rounds(&|| in_state_machines(PSEUDOWIRES))?,
-        rounds(&|| in_state_machines(10 * PSEUDOWIRES))?,
-    );
+    let live = rounds(&|| between_daemons(bench))?;
+    let few = rounds(&|| in_state_machines(PSEUDOWIRES))?;
+    let many = rounds(&|| in_state_machines(10 * PSEUDOWIRES))?;
     let finding = |name: String, ours: Spread, target: Option<(String, bool)>| Finding {
         ours,
         ..Finding::single(name, 0.0, "s", target)
     };
-    let (is_quick, is_linear) = (live.median < 2.0, many.median < 15.0 * few.median);
+    let is_quick = live.median < 2.0;
+    let is_linear = many.median < 15.0 * few.median;
     Ok(vec![
         finding(
             format!("signalling/daemons-{PSEUDOWIRES}"),

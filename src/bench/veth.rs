@@ -26,7 +26,8 @@ fn measure(bench: &Bench) -> Result<Finding> {
     let netlink = Netlink::open()?;
     let [from, to, bare_from, bare_to] =
         ["ours0", "ours1", "bare0", "bare1"].map(|name| netlink.interface(name));
-    let (ends, mut uplinks) = ([from?, to?], Vec::new());
+    let ends = [from?, to?];
+    let mut uplinks = Vec::new();
     for end in &ends {
         uplinks.extend(
             af_xdp::open(end, Station { mac: end.mac, vlan: None }, 4096, 1)?

@@ -147,7 +147,8 @@ fn write_report(path: &Path, machine: &str, findings: &[Finding]) -> Result<()> 
 }
 
 fn write_histograms(path: &Path, findings: &[Finding]) -> Result<()> {
-    let (mut log, mut serializer) = (Vec::new(), V2DeflateSerializer::new());
+    let mut log = Vec::new();
+    let mut serializer = V2DeflateSerializer::new();
     let mut writer = IntervalLogWriterBuilder::new()
         .add_comment("Values are in nanoseconds.")
         .begin_log_with(&mut log, &mut serializer)?;
@@ -183,7 +184,8 @@ pub(super) fn run(args: &Args, output: Output) -> Result<()> {
         progress: text::progress_bar(names.len() as u64),
         duration: args.duration,
     };
-    let (mut findings, mut failures) = (Vec::new(), Vec::new());
+    let mut findings = Vec::new();
+    let mut failures = Vec::new();
     for name in names.iter().take_while(|_| !bench.is_interrupted.load(Ordering::Relaxed)) {
         let label = name.to_possible_value().unwrap_or_default().get_name().to_owned();
         bench.progress.set_message(label.clone());

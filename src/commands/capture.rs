@@ -33,8 +33,8 @@ pub(super) struct Args {
 }
 
 pub(super) fn run(args: &Args, output: Output) -> Result<()> {
-    let (is_interrupted, cannot_write) =
-        (lab::interruption()?, || format!("can't write {}", args.file.display()));
+    let is_interrupted = lab::interruption()?;
+    let cannot_write = || format!("can't write {}", args.file.display());
     // An earlier capture stays whole until there is a new one.
     let mut file = File::options()
         .write(true)
@@ -44,7 +44,8 @@ pub(super) fn run(args: &Args, output: Output) -> Result<()> {
         .with_context(cannot_write)?;
     args.daemon
         .ask(&Request::StartCapture { pseudowire: args.pseudowire.clone(), count: args.count })?;
-    let (start, progress) = (Instant::now(), text::progress_bar(args.count.into()));
+    let start = Instant::now();
+    let progress = text::progress_bar(args.count.into());
     let (packets, pcap) = loop {
         std::thread::sleep(Duration::from_millis(100));
         let is_done = start.elapsed() >= args.duration || is_interrupted.load(Ordering::Relaxed);

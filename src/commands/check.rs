@@ -40,8 +40,8 @@ pub(super) struct Args {
 }
 
 fn describe(name: &str, pseudowire: &PseudowireConfig, config: &Config) -> Value {
-    let (service, buffer) =
-        (&pseudowire.circuit.service, pseudowire.circuit.treatment.jitter_buffer);
+    let service = &pseudowire.circuit.service;
+    let buffer = pseudowire.circuit.treatment.jitter_buffer;
     let tag_len =
         if config.uplinks[pseudowire.paths[0].uplink.unwrap_or(0)].vlan.is_some() { 4 } else { 0 };
     let frame_len = (ETHERNET_HEADER_LEN

@@ -134,8 +134,8 @@ impl Replay {
                 .iter()
                 .zip([&mut forwarding.route, &mut forwarding.protection_route])
             {
-                let (index, uplink) =
-                    (path.uplink.unwrap_or(0), &config.uplinks[path.uplink.unwrap_or(0)]);
+                let index = path.uplink.unwrap_or(0);
+                let uplink = &config.uplinks[path.uplink.unwrap_or(0)];
                 let header = EthernetHeader {
                     destination: uplink.next_hop_mac.unwrap_or(NEXT_HOP_MAC),
                     source: OWN_MAC,
@@ -149,7 +149,8 @@ impl Replay {
                 ));
             }
             engine.set_forwarding(id, &forwarding, start);
-            let (in_label, out_label) = (forwarding.in_label, Some(out_label));
+            let in_label = forwarding.in_label;
+            let out_label = Some(out_label);
             replay.reaches.push(Reach { in_label, out_label, forwarding, ..Reach::default() });
         }
         Ok(replay)
@@ -209,9 +210,11 @@ pub(super) fn run(args: &Args, output: Output) -> Result<()> {
     let mut phases = args.phase.as_deref().map(create).transpose()?;
     phases.iter_mut().try_for_each(|csv| writeln!(csv, "time_s,phase_s"))?;
     let start = arrivals.next.unwrap_or(Time::ZERO);
-    let (mut replay, end) = (Replay::new(&config, start)?, start + args.duration);
-    let (mut now, mut next_row, progress) =
-        (start, start, text::progress_bar(args.duration.as_secs()));
+    let mut replay = Replay::new(&config, start)?;
+    let end = start + args.duration;
+    let mut now = start;
+    let mut next_row = start;
+    let progress = text::progress_bar(args.duration.as_secs());
     loop {
         while arrivals.next.is_some_and(|arrival| arrival <= now) {
             if !arrivals.packet.is_empty() {
@@ -219,7 +222,8 @@ pub(super) fn run(args: &Args, output: Output) -> Result<()> {
             }
             arrivals.advance();
         }
-        let (due, mut written) = (replay.engine.turn(now), Ok(()));
+        let due = replay.engine.turn(now);
+        let mut written = Ok(());
         for wire in &replay.wires {
             wire.take_sent(|frame| {
                 capture

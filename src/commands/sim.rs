@@ -146,14 +146,11 @@ fn experiment(args: &Args) -> Result<Experiment> {
 }
 
 fn judge(name: &str, experiment: &Experiment, outcome: &Outcome) -> Value {
-    let (errors, steps) = (&outcome.time_errors[..], |seconds: f64| {
-        (seconds / SAMPLE_INTERVAL.as_secs_f64()).round() as usize
-    });
+    let errors = &outcome.time_errors[..];
+    let steps = |seconds: f64| (seconds / SAMPLE_INTERVAL.as_secs_f64()).round() as usize;
     let point = |interval: f64| {
-        let (mtie, mask) = (
-            wander::mtie(errors, steps(interval))?,
-            wander::mask(experiment.line.format.line_type(), interval),
-        );
+        let mtie = wander::mtie(errors, steps(interval))?;
+        let mask = wander::mask(experiment.line.format.line_type(), interval);
         let micros = |seconds: Option<f64>| seconds.map(|seconds| seconds * 1e6);
         let tdev = micros(wander::tdev(errors, steps(interval)));
         Some(
@@ -257,12 +254,10 @@ pub(super) fn run(args: &Args, output: Output) -> Result<()> {
         text.and_then(|text| trace::parse(&text))
             .map_err(|problem| UsageError(format!("{}:{problem}", path.display())))
     };
-    let (trace, name) = (
-        args.trace.as_ref().map(read).transpose()?,
-        |value: Option<clap::builder::PossibleValue>| {
-            value.unwrap_or_default().get_name().to_owned()
-        },
-    );
+    let trace = args.trace.as_ref().map(read).transpose()?;
+    let name = |value: Option<clap::builder::PossibleValue>| {
+        value.unwrap_or_default().get_name().to_owned()
+    };
     let scenarios =
         if args.scenarios.is_empty() { Scenario::value_variants() } else { &args.scenarios };
     let sources: Vec<(String, Source<'_>)> = match &trace {
@@ -272,10 +267,9 @@ pub(super) fn run(args: &Args, output: Output) -> Result<()> {
             .map(|scenario| (name(scenario.to_possible_value()), Source::Model(*scenario)))
             .collect(),
     };
-    let (progress, mut results) = (
-        text::progress_bar(sources.len() as u64 * (args.settle + args.duration).as_secs()),
-        Vec::new(),
-    );
+    let progress =
+        text::progress_bar(sources.len() as u64 * (args.settle + args.duration).as_secs());
+    let mut results = Vec::new();
     for (name, source) in sources {
         progress.set_message(name.clone());
         let outcome = experiment.run(

@@ -146,7 +146,10 @@ impl View {
             KeyCode::Char(letter) if self.is_typing => self.filter.push(letter),
             KeyCode::Backspace => _ = self.filter.pop(),
             KeyCode::Enter => self.is_typing = false,
-            KeyCode::Esc => (self.is_typing, self.filter) = (false, String::new()),
+            KeyCode::Esc => {
+                self.is_typing = false;
+                self.filter = String::new();
+            }
             KeyCode::Char('q') => return false,
             KeyCode::Char('/') => self.is_typing = true,
             KeyCode::Char('s') => self.keeps_order = !self.keeps_order,

@@ -75,7 +75,8 @@ impl Device {
         format: LineFormat,
         clock: ClockMode,
     ) -> Result<ClockMode> {
-        let (is_e1, name) = (format.line_type() == LineType::E1, self.name());
+        let is_e1 = format.line_type() == LineType::E1;
+        let name = self.name();
         if self.hides_framing()
             && !is_e1
             && (matches!(self, Device::E1d(_)) || !format.line_type().is_t1_or_j1())
@@ -134,10 +135,8 @@ pub(super) fn dahdi(section: &Section<'_>) -> Result<LineDriver> {
 }
 
 pub(super) fn e1d(section: &Section<'_>) -> Result<LineDriver> {
-    let (interface, line) = (
-        section.number("interface", 0..=254)?.unwrap_or(0),
-        section.number("port", 0..=254)?.unwrap_or(0),
-    );
+    let interface = section.number("interface", 0..=254)?.unwrap_or(0);
+    let line = section.number("port", 0..=254)?.unwrap_or(0);
     buffered(
         section,
         Device::E1d(E1dOptions {

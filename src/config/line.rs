@@ -146,8 +146,8 @@ fn pattern(section: &Section<'_>) -> Result<LineDriver> {
             .filter(|ppm: &f64| ppm.abs() <= MAX_PPM)
             .ok_or_else(|| format!("must be a number within ±{MAX_PPM}"))
     };
-    (options.ppm, options.measures_delay) =
-        (section.read("ppm", offset)?.unwrap_or(0.0), section.flag("measure-delay")?);
+    options.ppm = section.read("ppm", offset)?.unwrap_or(0.0);
+    options.measures_delay = section.flag("measure-delay")?;
     if options.measures_delay && (options.pattern != Pattern::Prbs23 || options.ppm != 0.0) {
         return Err(section.error("measure-delay", "needs pattern = \"prbs23\" and no ppm"));
     }

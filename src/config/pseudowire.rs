@@ -169,7 +169,8 @@ impl PseudowireConfig {
             .chain([own])
             .collect();
         let mut route = Route::new(UplinkId(uplink as u32), next_hop, labels);
-        (route.traffic_class, route.ttl) = (self.traffic_class, self.ttl);
+        route.traffic_class = self.traffic_class;
+        route.ttl = self.ttl;
         route
     }
 }

@@ -30,7 +30,9 @@ pub(super) fn check(
 }
 
 fn check_labels_and_ids(config: &Config, sections: &[Section<'_>]) -> Result<()> {
-    let (mut labels, mut ids, mut peers) = (HashMap::new(), HashMap::new(), HashSet::new());
+    let mut labels = HashMap::new();
+    let mut ids = HashMap::new();
+    let mut peers = HashSet::new();
     for ((name, pseudowire), section) in config.pseudowires.iter().zip(sections) {
         for label in pseudowire.static_in_labels() {
             if let Some(other) = labels.insert(label, name) {
@@ -111,7 +113,8 @@ fn share_lines<'a>(
     for ((name, pseudowire), section) in config.pseudowires.iter().zip(sections) {
         let bundles = pseudowire.circuit.service.bundles();
         for (trunk, line) in pseudowire.circuit.lines.iter().enumerate() {
-            let (ours, others) = (bundles.get(trunk).copied(), users.entry(line).or_default());
+            let ours = bundles.get(trunk).copied();
+            let others = users.entry(line).or_default();
             for (other, theirs) in others.iter() {
                 match ours.zip(*theirs).map(|(ours, theirs)| ours.shared_with(theirs)) {
                     None => return Err(section.error("line", format!("pseudowire {other} is on line {line} too, and one of them takes all of it"))),
@@ -130,7 +133,8 @@ fn clock_source(
     section: &Section<'_>,
     users: &[(&str, Option<Timeslots>)],
 ) -> Result<Option<String>> {
-    let (line, names) = (&config.lines[&section.name], users.iter().map(|(name, _)| *name));
+    let line = &config.lines[&section.name];
+    let names = users.iter().map(|(name, _)| *name);
     let Some(source) =
         line.clock_source.as_deref().or(names.clone().next()).filter(|_| line.recovers_clock())
     else {

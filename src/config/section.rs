@@ -264,7 +264,8 @@ impl<'a> Section<'a> {
 
     fn descend(&self, key: &str, value: &'a Spanned<DeValue<'a>>) -> Result<Section<'a>> {
         let table = value.get_ref().as_table().ok_or_else(|| self.error(key, "must be a table"))?;
-        let (name, prefix) = (key.to_owned(), format!("{}{key}.", self.prefix));
+        let name = key.to_owned();
+        let prefix = format!("{}{key}.", self.prefix);
         Ok(Section {
             name,
             source: self.source,
@@ -302,7 +303,8 @@ impl<'a> Section<'a> {
         };
         let mut entries: Vec<_> = parent.table.iter().collect();
         entries.sort_by_key(|(name, _)| name.span().start);
-        let (mut sections, mut names) = (Vec::new(), std::collections::HashSet::new());
+        let mut sections = Vec::new();
+        let mut names = std::collections::HashSet::new();
         let mut expanded_bytes = 0;
         for (pattern, value) in entries {
             let fail = |message: String| {

@@ -51,7 +51,8 @@ pub(super) fn read(section: &Section<'_>, config: &Config, mtu: usize) -> Result
     } else {
         Vec::new()
     };
-    let (mut lines, mut formats) = (Vec::with_capacity(1 + rows.len()), Vec::new());
+    let mut lines = Vec::with_capacity(1 + rows.len());
+    let mut formats = Vec::new();
     for row in [section].into_iter().chain(&rows) {
         let (_, name, line) =
             row.required("line", lookup(row, "line", &config.lines)?, "the name of a [line.NAME]")?;
@@ -95,7 +96,8 @@ fn payload(
     rows: &[Section<'_>],
     formats: &[LineFormat],
 ) -> Result<Payload> {
-    let (format, line_type) = (formats[0], formats[0].line_type());
+    let format = formats[0];
+    let line_type = formats[0].line_type();
     let bytes = || section.number("payload-bytes", 0..=LARGEST_SIZE);
     let cells = || {
         Ok(section
@@ -119,8 +121,8 @@ fn payload(
             }
         }
         Mode::Cesopsn => {
-            let (timeslots, trunk) =
-                (timeslots(section, format)?, cas()?.map_or(Signalling::None, Signalling::Trunk));
+            let timeslots = timeslots(section, format)?;
+            let trunk = cas()?.map_or(Signalling::None, Signalling::Trunk);
             let ways = [
                 ("trunk", trunk),
                 ("packets", Signalling::Packets),

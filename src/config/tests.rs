@@ -186,7 +186,8 @@ proptest! {
             Err(error) => prop_assert!(error.starts_with("pe.toml:") && error.len() > 20),
             Ok(config) => {
                 use plesio_dataplane::{Engine, LineId, PseudowireId, Time};
-                let (mut engine, line) = (Engine::default(), &config.lines[0]);
+                let mut engine = Engine::default();
+                let line = &config.lines[0];
                 engine.add_line(LineId(0), line.setup, crate::drivers::open_line(line, None).unwrap(), Time::ZERO).unwrap();
                 prop_assert_eq!(engine.add_pseudowire(PseudowireId(0), config.pseudowires[0].setup(vec![LineId(0)]), Time::ZERO), Ok(()));
             }

@@ -81,7 +81,8 @@ impl Daemon {
                 forwarding.protection_in_label,
             ];
             in_labels.into_iter().flatten().for_each(|label| self.owners.set(label, entry.worker));
-            let (id, forwarding) = (entry.id, forwarding.clone());
+            let id = entry.id;
+            let forwarding = forwarding.clone();
             let begins = entry.reach.forwarding.route.is_none() && forwarding.route.is_some();
             self.workers.tell(entry.worker, move |worker, now| {
                 worker.set_forwarding(id, &forwarding, begins, now)
@@ -97,17 +98,16 @@ impl Daemon {
             let reach = Reach { in_label: forwarding.in_label, out_label, ..Reach::default() };
             return (forwarding, reach);
         };
-        let (binding, allocated, mut forwarding) = (
-            self.agent.binding(config.peer, id),
-            self.pseudowires[name].allocated,
-            Forwarding::default(),
-        );
+        let binding = self.agent.binding(config.peer, id);
+        let allocated = self.pseudowires[name].allocated;
+        let mut forwarding = Forwarding::default();
         if binding.is_receiving {
             [forwarding.in_label, forwarding.signalling_in_label] = allocated;
         }
-        (forwarding.signalling_out_label, forwarding.peer_rtp) =
-            (binding.signalling_out_label, binding.peer_rtp);
-        let (in_label, out_label) = (allocated[0], binding.out_label);
+        forwarding.signalling_out_label = binding.signalling_out_label;
+        forwarding.peer_rtp = binding.peer_rtp;
+        let in_label = allocated[0];
+        let out_label = binding.out_label;
         (
             forwarding,
             Reach {

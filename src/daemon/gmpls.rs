@@ -84,7 +84,9 @@ impl Gmpls {
 impl Daemon {
     /// Moves the signaller from `old` to the config in force.
     pub(super) fn configure_gmpls(&mut self, old: &GmplsConfig) {
-        let (new, signaller, now) = (&self.config.gmpls, &mut self.gmpls.signaller, clock::now());
+        let new = &self.config.gmpls;
+        let signaller = &mut self.gmpls.signaller;
+        let now = clock::now();
         signaller.refresh = new.refresh;
         signaller.restart_time = new.restart_time;
         signaller.reduces_refreshes = new.reduces_refreshes;
@@ -208,9 +210,11 @@ impl Daemon {
             if self.config.gmpls.links.values().any(|link| link.lsp.is_some()) {
                 self.update_te_links();
             }
-            (self.lsps_have_changed, self.watch.are_lsps_stale) = (true, true);
+            self.lsps_have_changed = true;
+            self.watch.are_lsps_stale = true;
         }
-        let (Gmpls { signaller, rsvp, fabric, .. }, mut has_output) = (&mut self.gmpls, false);
+        let Gmpls { signaller, rsvp, fabric, .. } = &mut self.gmpls;
+        let mut has_output = false;
         let send = |datagram: Datagram| rsvp.as_ref().map_or((), |rsvp| rsvp.send(datagram));
         while let Some(output) = signaller.poll_output() {
             has_output = true;
@@ -282,7 +286,8 @@ impl Daemon {
 
     pub(super) fn te_link_entries(&self) -> Vec<Value> {
         let absent = self.config.gmpls.links.iter().filter_map(|(name, link)| {
-            let (reason, link) = (self.te_link_fault(name)?, &link.config);
+            let reason = self.te_link_fault(name)?;
+            let link = &link.config;
             Some(json!({ "name": name, "type": link.link_type.to_string(), "neighbor": link.neighbor, "id": link.id, "reason": reason }))
         });
         self.gmpls.signaller.links().iter().map(|link| json!(link)).chain(absent).collect()

@@ -81,7 +81,8 @@ pub(super) fn control_socket(
 impl HelloSocket {
     fn start(socket: Socket, link: Option<u32>, events: Events) -> io::Result<HelloSocket> {
         let socket = Arc::new(UdpSocket::from_std(socket.into())?);
-        let (reader, mut buffer) = (socket.clone(), [0; 4100]);
+        let reader = socket.clone();
+        let mut buffer = [0; 4100];
         let task = tokio::spawn(async move {
             loop {
                 if let Ok((len, SocketAddr::V4(source))) = reader.recv_from(&mut buffer).await {
@@ -143,15 +144,16 @@ impl LdpSockets {
             )
             .into(),
         };
-        let (datagrams, stream) =
-            (bind(Type::DGRAM).map_err(explain)?, bind(Type::STREAM).map_err(explain)?);
+        let datagrams = bind(Type::DGRAM).map_err(explain)?;
+        let stream = bind(Type::STREAM).map_err(explain)?;
         // Keys come before listening, so that no connection gets in without one.
         keys.iter()
             .try_for_each(|(peer, key)| tcp_md5::set_key(stream.as_fd(), *peer, key))
             .context("can't set a TCP-MD5 key")?;
         stream.listen(128)?;
         let listener = Arc::new(TcpListener::from_std(stream.into())?);
-        let (acceptor, accepted) = (listener.clone(), events.clone());
+        let acceptor = listener.clone();
+        let accepted = events.clone();
         tokio::spawn(async move {
             let mut complaints = Complaints::about("LDP's port");
             loop {
@@ -228,8 +230,9 @@ impl LdpSockets {
         opening: impl Future<Output = io::Result<TcpStream>> + Send + 'static,
     ) {
         while self.tasks.try_join_next().is_some() {}
-        let ((output, queue), queued, events) =
-            (mpsc::unbounded_channel(), Arc::new(AtomicUsize::new(0)), self.events.clone());
+        let (output, queue) = mpsc::unbounded_channel();
+        let queued = Arc::new(AtomicUsize::new(0));
+        let events = self.events.clone();
         let counter = queued.clone();
         let task = self.tasks.spawn(async move {
             let outcome =
@@ -256,7 +259,8 @@ impl LdpSockets {
                     .send_to(&pdu, &SocketAddrV4::new(to, self.local.port()).into());
             }
             Action::Connect { connection, to } => {
-                let (local, key) = (self.local, self.keys.get(&to).cloned());
+                let local = self.local;
+                let key = self.keys.get(&to).cloned();
                 self.spawn(connection, async move {
                     let socket = control_socket(Type::STREAM, None)?;
                     key.map_or(Ok(()), |key| tcp_md5::set_key(socket.as_fd(), to, &key))?;

@@ -32,7 +32,8 @@ impl Daemon {
                 suggest(name, self.config.lines.keys().map(String::as_str))
             )));
         };
-        let (format, id) = (config.setup.format, entry.id);
+        let format = config.setup.format;
+        let id = entry.id;
         let attach = |setting: Setting| -> Swap {
             Box::new(move |driver| TestHead::attach(driver, setting))
         };

@@ -228,7 +228,8 @@ impl Daemon {
             requests,
             ..
         } = inputs;
-        let (mut seconds, mut routes_due) = (tokio::time::interval(Duration::from_secs(1)), None);
+        let mut seconds = tokio::time::interval(Duration::from_secs(1));
+        let mut routes_due = None;
         let mut lsps_due = None;
         seconds.set_missed_tick_behavior(MissedTickBehavior::Skip);
         loop {

@@ -135,7 +135,8 @@ impl Daemon {
     }
 
     fn plan(&self, new: &Config) -> Result<Plan> {
-        let (old, joined) = (&self.config, joined_lines(new));
+        let old = &self.config;
+        let joined = joined_lines(new);
         let is_line_kept = |name: &String| match (old.lines.get(name), new.lines.get(name)) {
             (Some(old), Some(new)) => {
                 (old.setup, &old.driver) == (new.setup, &new.driver)
@@ -191,12 +192,14 @@ impl Daemon {
     }
 
     fn add_lines(&mut self, names: &[String]) {
-        let (joined, mut loads) = (joined_lines(&self.config), vec![0u64; self.workers.len()]);
+        let joined = joined_lines(&self.config);
+        let mut loads = vec![0u64; self.workers.len()];
         let weight =
             |name: &str| u64::from(self.config.lines[name].setup.format.line_type().bit_rate());
         self.lines.iter().for_each(|(name, entry)| loads[entry.worker] += weight(name));
         for name in names {
-            let (config, id) = (&self.config.lines[name], LineId(self.lines.next_id()));
+            let config = &self.config.lines[name];
+            let id = LineId(self.lines.next_id());
             let worker = (0..loads.len())
                 .min_by_key(|worker| loads[*worker])
                 .filter(|_| !joined.contains(name))
@@ -205,7 +208,8 @@ impl Daemon {
             let opened = drivers::open_line(config, self.real_time.line_priority);
             let has_failed = opened.is_err();
             let driver = opened.unwrap_or_else(|error| Box::new(DeadLine(format!("{error:#}"))));
-            let (setup, count) = (config.setup, self.config.lines.len());
+            let setup = config.setup;
+            let count = self.config.lines.len();
             let cost = estimate::line_load(config) as f32;
             self.workers.tell(worker, move |worker, now| {
                 worker.add_line(id, setup, driver, id.staggered_start(count, now), cost);
@@ -227,8 +231,8 @@ impl Daemon {
     }
 
     fn add_pseudowire(&mut self, name: &str) {
-        let (config, id) =
-            (&self.config.pseudowires[name], PseudowireId(self.pseudowires.next_id()));
+        let config = &self.config.pseudowires[name];
+        let id = PseudowireId(self.pseudowires.next_id());
         let worker = self.lines[&config.circuit.lines[0]].worker;
         let setup =
             config.setup(config.circuit.lines.iter().map(|line| self.lines[line].id).collect());

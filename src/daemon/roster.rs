@@ -30,7 +30,8 @@ impl<T> Roster<T> {
     }
 
     pub(super) fn insert(&mut self, name: &str, entry: T) {
-        let (id, name) = (self.next_id(), Rc::<str>::from(name));
+        let id = self.next_id();
+        let name = Rc::<str>::from(name);
         if self.free.pop().is_none() {
             self.entries.push(None);
         }
@@ -88,7 +89,8 @@ mod tests {
     proptest! {
         #[test]
         fn names_and_ids_agree_and_ids_stay_small(toggles in prop::collection::vec("[a-f]", 0..60)) {
-            let (mut roster, mut model) = (Roster::new(), HashMap::new());
+            let mut roster = Roster::new();
+            let mut model = HashMap::new();
             for name in &toggles {
                 if let Some(id) = model.remove(name) {
                     prop_assert_eq!((roster.remove(name), roster.by_id(id)), (Some(id), None));

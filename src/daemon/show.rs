@@ -35,7 +35,8 @@ impl Daemon {
         topic: Option<Topic>,
         name: Option<&str>,
     ) -> Result<Value> {
-        let (report, mut cleared) = (self.report(topic, name).await?, 0);
+        let report = self.report(topic, name).await?;
+        let mut cleared = 0;
         for topic in [Topic::Pseudowire, Topic::Line, Topic::Uplink, Topic::Worker] {
             for entry in render::entries(&report, topic) {
                 self.baselines.set(topic, entry);

@@ -47,8 +47,8 @@ impl Daemon {
 
     pub(super) fn configure_ldp(&mut self) {
         let Some(sockets) = &mut self.ldp_sockets else { return };
-        let (mut settings, addresses) =
-            (self.config.ldp.settings.clone(), self.routing.addresses());
+        let mut settings = self.config.ldp.settings.clone();
+        let addresses = self.routing.addresses();
         targeted_peers(&self.config)
             .for_each(|peer| settings.peers.entry(peer).or_default().is_targeted = true);
         let discovering = self.routing.exits().iter().filter(|exit| exit.config.has_link_discovery);
@@ -58,8 +58,8 @@ impl Daemon {
             .filter_map(|exit| with_address(exit.link.as_ref()?.network.index))
             .collect();
         sockets.set_links(&links);
-        (settings.links, settings.addresses) =
-            (links.into_keys().collect(), addresses.iter().map(|(_, address)| *address).collect());
+        settings.links = links.into_keys().collect();
+        settings.addresses = addresses.iter().map(|(_, address)| *address).collect();
         self.agent.configure(settings, clock::now());
     }
 
@@ -99,7 +99,8 @@ impl Daemon {
         self.update_changed();
         let Some(sockets) = &mut self.ldp_sockets else { return };
         while let Some(action) = self.agent.poll_action() {
-            let (gmpls, now) = (&mut self.gmpls, clock::now());
+            let gmpls = &mut self.gmpls;
+            let now = clock::now();
             match action {
                 Action::SessionChanged { peer, is_up } => {
                     if is_up {

@@ -35,7 +35,8 @@ fn config(host: u8) -> String {
 }
 
 fn spawn(folder: &Path, host: u8, doomed: Doomed) -> (oneshot::Sender<()>, JoinHandle<Result<()>>) {
-    let (path, (stop, stopped)) = (folder.join(format!("{host}.toml")), oneshot::channel());
+    let path = folder.join(format!("{host}.toml"));
+    let (stop, stopped) = oneshot::channel();
     std::fs::write(&path, config(host)).unwrap();
     let thread = thread::spawn(move || {
         tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
@@ -51,12 +52,14 @@ fn spawn(folder: &Path, host: u8, doomed: Doomed) -> (oneshot::Sender<()>, JoinH
 
 #[test]
 fn a_dead_worker_ends_the_daemon_with_an_error_and_the_peer_hears_of_it() {
-    let (folder, is_time) = (tempfile::tempdir().unwrap(), Arc::new(AtomicBool::new(false)));
+    let folder = tempfile::tempdir().unwrap();
+    let is_time = Arc::new(AtomicBool::new(false));
     let (_running, near) = spawn(folder.path(), 1, Doomed(is_time.clone()));
     let (stop, far) = spawn(folder.path(), 2, Doomed(Arc::default()));
     let wait_until_far_end_has_label = |has_label: bool| {
         let request = Request::Show { topic: Some(Topic::Pseudowire), name: None };
-        let (client, start) = (Client::of(folder.path().join("2.sock")), Instant::now());
+        let client = Client::of(folder.path().join("2.sock"));
+        let start = Instant::now();
         while !client
             .ask(&request)
             .is_ok_and(|all| all["pseudowires"][0]["out_label"].is_number() == has_label)
@@ -100,10 +103,12 @@ async fn a_worker_keeps_turning_while_it_adds_a_deep_buffer() {
     let workers =
         Workers::start(&Config::load(&path).unwrap().workers, None, vec![vec![]], false).unwrap();
     let turns = workers.ask(0, |worker, now| {
-        let (turns, line_type) = (Arc::new(AtomicU32::new(0)), LineType::E3);
+        let turns = Arc::new(AtomicU32::new(0));
+        let line_type = LineType::E3;
         worker.engine.add_uplink(Box::new(Watched(turns.clone())));
         let format = LineFormat::new(line_type, Framing::Unframed, false).unwrap();
-        let (line, driver) = (LineSetup::new(format, ClockMode::Internal), Doomed(Arc::default()));
+        let line = LineSetup::new(format, ClockMode::Internal);
+        let driver = Doomed(Arc::default());
         worker.engine.add_line(LineId(0), line, Box::new(driver), now).unwrap();
         let payload = Payload::Satop { line_type, bytes: 1024, octet_aligned: false };
         let service = Service::new(payload, None, 1400).unwrap();

@@ -86,7 +86,8 @@ impl Journal {
     ) {
         self.changes += 1;
         if self.changes <= MAX_LOG_LINES {
-            let (state, alarms) = (cell(Some(&json!(state))), cell(Some(&json!(alarms))));
+            let state = cell(Some(&json!(state)));
+            let alarms = cell(Some(&json!(alarms)));
             tracing::info!(name, %state, %alarms, reason, "{}", self.kind);
         }
     }
@@ -162,7 +163,8 @@ impl Watch {
 
     /// For when ids are about to change hands.
     pub(super) fn discard_readings(&mut self) {
-        ((self.sender, self.readings), self.awaited) = (mpsc::unbounded_channel(), 0);
+        (self.sender, self.readings) = mpsc::unbounded_channel();
+        self.awaited = 0;
     }
 }
 
@@ -214,8 +216,8 @@ impl Daemon {
     }
 
     fn ask_for_readings(&mut self) {
-        let (watch, limit) =
-            (&mut self.watch, self.lines.id_limit().max(self.pseudowires.id_limit()));
+        let watch = &mut self.watch;
+        let limit = self.lines.id_limit().max(self.pseudowires.id_limit());
         while watch.awaited < MAX_AWAITED && watch.next_id < limit {
             let ids = watch.next_id..watch.next_id + READS_PER_JOB as u32;
             watch.next_id = ids.end;
@@ -260,8 +262,8 @@ impl Daemon {
         self.watch.awaited -= 1;
         self.ask_for_readings();
         if self.watch.awaited == 0 {
-            (self.watch.pseudowires, self.watch.lines) =
-                (Journal::of("pseudowire"), Journal::of("line"));
+            self.watch.pseudowires = Journal::of("pseudowire");
+            self.watch.lines = Journal::of("line");
         }
     }
 
@@ -270,7 +272,8 @@ impl Daemon {
         id: PseudowireId,
         status: Option<PseudowireStatus>,
     ) -> Option<()> {
-        let ((name, entry), status) = (self.pseudowires.by_id_mut(id.0)?, status?);
+        let (name, entry) = self.pseudowires.by_id_mut(id.0)?;
+        let status = status?;
         let old_alarms = entry.monitor.alarms();
         entry.monitor.observe(&status, &self.config.thresholds, self.watch.wall_seconds);
         let alarms = entry.monitor.alarms();

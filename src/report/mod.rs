@@ -73,8 +73,8 @@ pub(crate) struct Reach {
 impl Reach {
     /// There are none before there is a label to send with.
     pub(crate) fn paths(&self) -> impl Iterator<Item = Result<&Route, &str>> {
-        let (routes, mut faults) =
-            ([&self.forwarding.route, &self.forwarding.protection_route], self.path_faults.iter());
+        let routes = [&self.forwarding.route, &self.forwarding.protection_route];
+        let mut faults = self.path_faults.iter();
         routes.into_iter().filter_map(move |route| {
             route.as_ref().map(Ok).or_else(|| Some(Err(faults.next()?.as_str())))
         })

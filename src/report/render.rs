@@ -117,8 +117,8 @@ pub(crate) fn entries(report: &Value, topic: Topic) -> &[Value] {
 /// Each table is followed by the reasons of its entries.
 pub(crate) fn tables(report: &Value) -> String {
     let section = |topic: &Topic| {
-        let (columns, entries) =
-            (columns(*topic), Some(entries(report, *topic)).filter(|entries| !entries.is_empty())?);
+        let columns = columns(*topic);
+        let entries = Some(entries(report, *topic)).filter(|entries| !entries.is_empty())?;
         let rows = entries
             .iter()
             .map(|entry| columns.iter().map(|(_, pointer)| cell(entry.pointer(pointer))).collect());

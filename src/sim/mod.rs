@@ -94,8 +94,9 @@ impl Experiment {
         line: Box<dyn Line>,
         is_near: bool,
     ) -> Result<(Engine, Wire)> {
-        let (mut engine, wire, mut forwarding) =
-            (Engine::default(), Wire::default(), Forwarding::default());
+        let mut engine = Engine::default();
+        let wire = Wire::default();
+        let mut forwarding = Forwarding::default();
         let uplink = engine.add_uplink(wire.uplink());
         engine.add_line(LINE, setup, line, Time::ZERO)?;
         engine.add_pseudowire(
@@ -139,10 +140,14 @@ impl Experiment {
             true,
         )?;
         let (mut far, far_wire) = self.engine(self.line, pattern(), false)?;
-        let (mut in_flight, mut spare) =
-            (BinaryHeap::<Reverse<(Time, Vec<u8>)>>::new(), Vec::<Vec<u8>>::new());
-        let (mut time_errors, mut delays, mut locked_at) = (Vec::new(), Vec::new(), None);
-        let (mut near_due, mut far_due, mut now) = (Time::ZERO, Time::ZERO, Time::ZERO);
+        let mut in_flight = BinaryHeap::<Reverse<(Time, Vec<u8>)>>::new();
+        let mut spare = Vec::<Vec<u8>>::new();
+        let mut time_errors = Vec::new();
+        let mut delays = Vec::new();
+        let mut locked_at = None;
+        let mut near_due = Time::ZERO;
+        let mut far_due = Time::ZERO;
+        let mut now = Time::ZERO;
         while now.since(Time::ZERO) < self.settle + self.duration {
             if now.as_nanos().is_multiple_of(1_000_000_000) {
                 delays.push([f64::NAN; 2]);
@@ -150,8 +155,8 @@ impl Experiment {
             }
             now = now + SAMPLE_INTERVAL;
             while near_due <= now {
-                let (sent_at, extremes) =
-                    (near_due, delays.last_mut().context("each second has its entry")?);
+                let sent_at = near_due;
+                let extremes = delays.last_mut().context("each second has its entry")?;
                 near_due = near.turn(sent_at).context("a line is always due")?.max(sent_at);
                 near_wire.take_sent(|frame| {
                     let Some(((_, packet), delay)) =

@@ -95,7 +95,8 @@ impl<'a> Network<'a> {
         duration: Duration,
         seed: u64,
     ) -> Network<'a> {
-        let (start, length) = (settle.as_secs_f64(), duration.as_secs_f64());
+        let start = settle.as_secs_f64();
+        let length = duration.as_secs_f64();
         Network {
             source,
             conditions,

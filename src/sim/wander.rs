@@ -25,7 +25,8 @@ pub(crate) fn mask(line_type: LineType, interval: f64) -> Option<f64> {
 /// The greatest range within any `steps` steps.
 pub(crate) fn mtie(errors: &[f64], steps: usize) -> Option<f64> {
     // The indices of the values that can still be a window's highest, and its lowest.
-    let (mut candidates, mut greatest) = ([VecDeque::new(), VecDeque::new()], 0.0f64);
+    let mut candidates = [VecDeque::new(), VecDeque::new()];
+    let mut greatest = 0.0f64;
     for (index, error) in errors.iter().enumerate() {
         for (queue, sign) in candidates.iter_mut().zip([1.0, -1.0]) {
             while queue.pop_back_if(|last| sign * errors[*last] <= sign * error).is_some() {}

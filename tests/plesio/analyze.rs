@@ -15,7 +15,8 @@ use crate::support::*;
 type Frames = Vec<(f64, Vec<u8>)>;
 
 fn saved(mut frames: Frames) -> Folder {
-    let (folder, mut writer) = (Folder::new(), Writer::new(Vec::new()).unwrap());
+    let folder = Folder::new();
+    let mut writer = Writer::new(Vec::new()).unwrap();
     frames.sort_by(|one, other| one.0.total_cmp(&other.0));
     for (time, frame) in frames {
         writer
@@ -39,7 +40,8 @@ fn fields(object: &Value, keys: &str) -> Value {
 #[test]
 fn message_counts_agree_with_tshark_on_every_capture() {
     needs!("captures", "tshark");
-    let (folder, mut total) = (Folder::new(), 0);
+    let folder = Folder::new();
+    let mut total = 0;
     let paths = std::fs::read_dir(capture("")).unwrap().map(|entry| entry.unwrap().path());
     for path in paths.filter(|path| path.extension().is_some_and(|ending| ending != "md")) {
         let report = folder.json(&format!("analyze {}", path.display()));
@@ -74,7 +76,8 @@ fn message_counts_agree_with_tshark_on_every_capture() {
 
 #[test]
 fn impairments_are_recovered_across_a_wrap_for_each_direction() {
-    let (mut random, mut frames) = (fastrand::Rng::with_seed(1), Frames::new());
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut frames = Frames::new();
     for (sender, ppm) in [(1, 23.5), (2, -41.0)] {
         for index in (0..10_000).filter(|index| sender == 2 || index % 100 != 36) {
             let sent = f64::from(index) / 1e3 / (1.0 + ppm / 1e6);
@@ -215,14 +218,16 @@ fn every_structured_service_gives_the_same_frames() {
         "'cesopsn'; cas = true",
         "'cesopsn'; cas = true; payload-bytes = 80",
     ] {
-        let (folder, line) = (Folder::new(), "type = 'e1'; framing = 'g704'; cas = true");
+        let folder = Folder::new();
+        let line = "type = 'e1'; framing = 'g704'; cas = true";
         folder.write("in", &recording);
         let pseudowire = format!("mode = {mode}; timeslots = '1-10'; {LOOPED}");
         folder
             .write("pe.toml", config(&format!("{line}; driver = 'file'; rx = 'in'"), &pseudowire));
         folder.json("replay pe.toml --duration 1s --tx c.pcap");
         folder.json("analyze c.pcap --extract out");
-        let (extracted, frame) = (folder.read("out"), Vec::from_iter(0x41..=0x4A));
+        let extracted = folder.read("out");
+        let frame = Vec::from_iter(0x41..=0x4A);
         assert!(extracted.len() > 79_000, "{mode}");
         assert!(extracted[2000..].chunks(10).all(|found| found == frame), "{mode}");
     }
@@ -268,10 +273,8 @@ fn the_suggested_buffer_suffices_whichever_packet_is_first() {
 fn a_timeslot_of_a_whole_t1_becomes_audio() {
     for (framing, option) in [("esf", ""), ("sf", "--sf")] {
         // A framed line plays a bundle, and its bits then become SAToP packets.
-        let (folder, line) = (
-            Folder::new(),
-            format!("type = 't1'; framing = '{framing}'; driver = 'file'; tx = 'line'"),
-        );
+        let folder = Folder::new();
+        let line = format!("type = 't1'; framing = '{framing}'; driver = 'file'; tx = 'line'");
         folder.write(
             "pe.toml",
             config(&line, "mode = 'cesopsn'; timeslots = '1-8'; labels = { in = 16, out = 16 }"),

@@ -9,10 +9,8 @@ use crate::support::*;
 
 /// The bytes of each LDP flow.
 fn streams(name: &str) -> Vec<Vec<u8>> {
-    let (mut reader, mut streams) = (
-        Reader::new(std::fs::File::open(capture(name)).unwrap()).unwrap(),
-        BTreeMap::<_, Vec<u8>>::new(),
-    );
+    let mut reader = Reader::new(std::fs::File::open(capture(name)).unwrap()).unwrap();
+    let mut streams = BTreeMap::<_, Vec<u8>>::new();
     while let Some(packet) = reader.next_packet().unwrap() {
         let Network::Ipv4(ip) = packet.network() else { continue };
         match SlicedPacket::from_ip(ip).unwrap().transport {
@@ -30,7 +28,8 @@ fn streams(name: &str) -> Vec<Vec<u8>> {
 }
 
 fn decode(stream: &[u8], piece: usize) -> Vec<Kind> {
-    let (mut buffer, mut kinds) = (Vec::new(), Vec::new());
+    let mut buffer = Vec::new();
+    let mut kinds = Vec::new();
     for piece in stream.chunks(piece) {
         buffer.extend(piece);
         let mut rest = &buffer[..];
@@ -78,8 +77,8 @@ fn every_rsvp_message_of_other_routers_decodes_or_has_a_wrong_checksum() {
         ("wswiki-gmpls-rsvp-te-wdm.pcapng", Some(2)),
         ("tcpdump-rsvp_cap.pcap", Some(0)),
     ] {
-        let (mut reader, mut ours) =
-            (Reader::new(std::fs::File::open(capture(name)).unwrap()).unwrap(), Vec::new());
+        let mut reader = Reader::new(std::fs::File::open(capture(name)).unwrap()).unwrap();
+        let mut ours = Vec::new();
         while let Some(packet) = reader.next_packet().unwrap() {
             let Network::Ipv4(ip @ [first, _, _, _, _, _, _, _, _, rsvp::PROTOCOL, ..]) =
                 packet.network()

@@ -120,7 +120,8 @@ fn frr_needs_the_right_md5_key_in_both_roles() {
             .sum::<u64>()
     };
     for side in [0, 1] {
-        let (ends, folder) = (linked(1), Folder::new());
+        let ends = linked(1);
+        let folder = Folder::new();
         folder.write("key", "open-sesame\n");
         let config = |key: &str| {
             format!(
@@ -154,8 +155,9 @@ fn with_frr_between_two_pes_our_packets_carry_its_label() {
     router.enter(|| std::fs::write("/proc/sys/net/ipv4/ip_forward", "1")).unwrap();
     let mut pes = Vec::new();
     for (side, (pe, link)) in [(&west, "west"), (&east, "east")].into_iter().enumerate() {
-        let (id, near, far) =
-            (format!("192.0.2.{}", side + 1), format!("10.0.{side}.1"), format!("10.0.{side}.9"));
+        let id = format!("192.0.2.{}", side + 1);
+        let near = format!("10.0.{side}.1");
+        let far = format!("10.0.{side}.9");
         pe.link(&router, link, [&format!("{near}/24"), &format!("{far}/24")], 1).unwrap();
         [format!("address add {id}/32 dev lo"), format!("route add 192.0.2.0/24 via {far}")]
             .iter()

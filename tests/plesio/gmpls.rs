@@ -35,7 +35,8 @@ fn lsp<'a>(report: &'a Value, signal: &str) -> &'a Value {
 
 /// Sets up and tears down a VC-4-7v and an ODU2, and leaves what node 2 saw in wire.pcap.
 fn set_up_and_tear_down(protocol: &str) -> Folder {
-    let (namespaces, folder) = (chain(), Folder::new());
+    let namespaces = chain();
+    let folder = Folder::new();
     let links = |side: &str, node| {
         te_link(&format!("{side}-sdh"), "stm-16", node)
             + &te_link(&format!("{side}-otn"), "otu3", node)
@@ -107,8 +108,8 @@ fn three_daemons_signal_sdh_and_otn_with_rsvp_te() {
         ),
         [""; 0]
     );
-    let (sdh, otn) =
-        ("rsvp.session.tunnel_id == 7 && rsvp.msg", "rsvp.session.tunnel_id == 8 && rsvp.msg");
+    let sdh = "rsvp.session.tunnel_id == 7 && rsvp.msg";
+    let otn = "rsvp.session.tunnel_id == 8 && rsvp.msg";
     assert_eq!(
         read(
             &format!("{sdh} == 1"),
@@ -215,7 +216,8 @@ fn a_pseudowire_rides_a_signalled_tunnel_and_follows_it_down_and_up() {
 #[test]
 fn a_line_follows_its_nested_tributary_and_the_fabric_hears_of_each_change() {
     needs!("root");
-    let (ends, folder) = (linked(1), Folder::new());
+    let ends = linked(1);
+    let folder = Folder::new();
     let links =
         |node| te_link("fibre", "stm-1", node) + &te_link("trail", "vc-4", node) + "lsp = 'high'\n";
     let wishes = "[lsp.high]\nto = '192.0.2.2'\nsignal = 'VC-4'\n[lsp.low]\nto = '192.0.2.2'\nsignal = 'VC-12'\nte-link = 'trail'\n";

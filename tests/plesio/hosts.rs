@@ -88,7 +88,8 @@ fn only_our_own_vlan_is_played_and_the_others_are_counted() {
         let start = |side: usize, driver, vlan| {
             Pe::start(Some(&ends[side]), &(head(side, driver) + vlan + &e1(side, "a", STATIC)))
         };
-        let (_near, far) = (start(0, "af-packet", sent), start(1, driver, ours));
+        let _near = start(0, "af-packet", sent);
+        let far = start(1, driver, ours);
         let report = far
             .wait("foreign frames", |report| report["uplinks"][0]["foreign"].as_u64() > Some(50));
         assert_eq!(report["uplinks"][0]["rx"], 0);

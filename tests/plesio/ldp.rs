@@ -5,7 +5,8 @@ use crate::support::*;
 #[test]
 fn tshark_reads_back_our_ldp() {
     needs!("root", "tshark");
-    let (ends, folder) = (linked(1), Folder::new());
+    let ends = linked(1);
+    let folder = Folder::new();
     let config = |side: usize, count: usize| {
         let cas = "type = 't1'; framing = 'esf'; cas = true";
         let circuits = [
@@ -210,14 +211,15 @@ fn a_peer_that_floods_or_talks_nonsense_harms_only_its_own_session() {
         ]))?;
         Ok(socket)
     };
-    let (mut socket, mut replies) = (ends[1].enter(connect).unwrap(), Vec::new());
+    let mut socket = ends[1].enter(connect).unwrap();
+    let mut replies = Vec::new();
     near.wait_for("/neighbors/1/state", "operational");
     socket.write_all(&[9; 100]).unwrap();
     socket.read_to_end(&mut replies).unwrap();
     assert_eq!(replies[replies.len() - 10..][..4], [0x80, 0, 0, 2]);
     // Each unknown message earns a notification, which this peer never reads.
-    let (mut socket, unknown) =
-        (ends[1].enter(connect).unwrap(), pdu(&[7, 7, 0, 4, 0, 0, 0, 9].repeat(500)));
+    let mut socket = ends[1].enter(connect).unwrap();
+    let unknown = pdu(&[7, 7, 0, 4, 0, 0, 0, 9].repeat(500));
     while socket.write_all(&unknown).is_ok() {}
     let report = near.wait("the reason", |report| {
         report["neighbors"][1]["reason"]

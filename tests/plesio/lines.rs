@@ -31,7 +31,8 @@ fn has_reason(words: &'static str) -> impl Fn(&serde_json::Value) -> bool {
 
 #[test]
 fn a_t3_crosses_two_daemons_through_streams_and_survives_its_writer() {
-    let (network, folder) = (fastrand::u16(..), Folder::new());
+    let network = fastrand::u16(..);
+    let folder = Folder::new();
     let far = Pe::start(
         None,
         &on_loopback(
@@ -96,16 +97,12 @@ fn the_tdmoe_capture_decodes_as_tshark_shows_it() {
     let path = capture("wswiki-tdmoe.cap");
     let fields =
         "tdmoe.subaddress tdmoe.counter tdmoe.channels tdmoe.yellowalarm tdmoe.sig_bits data.data";
-    let (rows, mut reader) = (
-        Folder::new().tshark(&format!("-r {}", path.display()), "tdmoe", fields),
-        plesio_nic::capture::Reader::new(std::fs::File::open(path).unwrap()).unwrap(),
-    );
+    let rows = Folder::new().tshark(&format!("-r {}", path.display()), "tdmoe", fields);
+    let mut reader = plesio_nic::capture::Reader::new(std::fs::File::open(path).unwrap()).unwrap();
     assert!(rows.len() > 30);
     for row in rows {
-        let (frame, subaddress) = (
-            &reader.next_packet().unwrap().unwrap().frame[14..],
-            row.split(' ').next().unwrap().parse().unwrap(),
-        );
+        let frame = &reader.next_packet().unwrap().unwrap().frame[14..];
+        let subaddress = row.split(' ').next().unwrap().parse().unwrap();
         // The capture has only the start of each frame.
         let chunk = Chunk::parse(&[frame, &[0; 272]].concat(), subaddress, false).unwrap();
         // tshark gives the 16-bit words, in which the lowest channel is the last digit.
@@ -171,8 +168,10 @@ fn tdmoe_spans_cross_a_pseudowire_with_their_signalling_and_alarm() {
             std::array::from_fn(
                 |channel| if channel % 16 == 0 { 0 } else { 1 + channel as u8 % 14 },
             );
-        let (start, mut frames, mut last, mut buffer) =
-            (Instant::now(), Vec::new(), None::<Chunk>, [0; 2048]);
+        let start = Instant::now();
+        let mut frames = Vec::new();
+        let mut last = None::<Chunk>;
+        let mut buffer = [0; 2048];
         for counter in 0..90_000 {
             let chunk = Chunk {
                 counter: counter as u16,
@@ -234,8 +233,8 @@ fn serve_e1d(control: &Socket, empty_reply_to: Option<u8>) -> Option<UnixStream>
         if empty_reply_to == Some(command) {
             return control.send(&header(8, 0x80 | command, 1)).ok().and(None);
         }
-        let (mut space, descriptors) =
-            ([MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))], [theirs.as_fd()]);
+        let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
+        let descriptors = [theirs.as_fd()];
         let mut ancillary = SendAncillaryBuffer::new(&mut space);
         assert!(command == 3 || ancillary.push(SendAncillaryMessage::ScmRights(&descriptors)));
         let reply =
@@ -269,7 +268,8 @@ fn e1d_is_reopened_until_it_works_and_short_reads_shift_no_timeslot() {
     let (control, mut data) = std::iter::repeat_with(|| listener.accept().unwrap().0)
         .find_map(|control| Some((control.try_clone().ok()?, serve_e1d(&control, None)?)))
         .unwrap();
-    let (mut writer, (stop, stopped)) = (data.try_clone().unwrap(), mpsc::channel::<()>());
+    let mut writer = data.try_clone().unwrap();
+    let (stop, stopped) = mpsc::channel::<()>();
     let device = std::thread::spawn(move || {
         let start = Instant::now();
         for tick in (0..).take_while(|_| stopped.try_recv() == Err(mpsc::TryRecvError::Empty)) {

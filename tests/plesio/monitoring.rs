@@ -84,7 +84,8 @@ fn promtool_accepts_the_metrics_and_the_log_is_rate_limited() {
     pe.wait_for("/lines/6/alarms/0", "los");
     let connect = || namespace.enter(|| TcpStream::connect("127.0.0.1:9553")).unwrap();
     let get = |path: &str| {
-        let (mut stream, mut answer) = (connect(), String::new());
+        let mut stream = connect();
+        let mut answer = String::new();
         write!(stream, "GET {path} HTTP/1.1\r\nHost: localhost\r\n\r\n").unwrap();
         stream.read_to_string(&mut answer).unwrap();
         answer

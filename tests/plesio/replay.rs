@@ -22,8 +22,8 @@ pub(crate) fn impair(
     to: &str,
     mut edit: impl FnMut(usize) -> Vec<u64>,
 ) {
-    let (mut reader, mut packets) =
-        (Reader::new(File::open(folder.path(from)).unwrap()).unwrap(), Vec::new());
+    let mut reader = Reader::new(File::open(folder.path(from)).unwrap()).unwrap();
+    let mut packets = Vec::new();
     for number in 0.. {
         let Some(packet) = reader.next_packet().unwrap() else { break };
         packets.extend(
@@ -42,7 +42,8 @@ pub(crate) fn impair(
 
 #[test]
 fn a_recording_crosses_an_impaired_capture() {
-    let (folder, mut recording) = (Folder::new(), vec![0; 256_000]);
+    let folder = Folder::new();
+    let mut recording = vec![0; 256_000];
     fastrand::Rng::with_seed(1).fill(&mut recording);
     folder.write("in", &recording);
     folder.write(
@@ -77,10 +78,8 @@ fn a_recording_crosses_an_impaired_capture() {
 fn tshark_reads_our_satop() {
     needs!("tshark");
     for (line_type, bytes) in [("e1", 256), ("t1", 192), ("e3", 1024), ("t3", 1024), ("e1", 32)] {
-        let (folder, labels) = (
-            Folder::new(),
-            "labels = { in = 100, out = 200, tunnel = [300] }; traffic-class = 6; ttl = 9",
-        );
+        let folder = Folder::new();
+        let labels = "labels = { in = 100, out = 200, tunnel = [300] }; traffic-class = 6; ttl = 9";
         let size = if bytes == 32 { "payload-bytes = 32" } else { "" };
         let text = config(
             &format!("type = '{line_type}'; driver = 'pattern'"),
@@ -149,10 +148,8 @@ fn our_patterns_are_spandsps() {
     for (index, pattern) in
         [Pattern::Prbs11, Pattern::Prbs15, Pattern::Prbs23].into_iter().enumerate()
     {
-        let (theirs, ours) = (
-            folder.run(folder.path("bert").to_str().unwrap(), &index.to_string()).stdout,
-            pattern.bytes(),
-        );
+        let theirs = folder.run(folder.path("bert").to_str().unwrap(), &index.to_string()).stdout;
+        let ours = pattern.bytes();
         let from = |start: usize| ours[start..].iter().chain(ours.iter().cycle());
         assert_eq!(theirs.len(), 40_000);
         assert!(

@@ -107,18 +107,18 @@ fn every_circuit_returns_and_nothing_leaks() {
     needs!("af-xdp");
     let setting =
         |name: &str, default| std::env::var(name).map_or(default, |value| value.parse().unwrap());
-    let (length, mut random) = (
-        Duration::from_secs(setting("PLESIO_SOAK_SECONDS", 10)),
-        fastrand::Rng::with_seed(setting("PLESIO_SOAK_SEED", 1)),
-    );
+    let length = Duration::from_secs(setting("PLESIO_SOAK_SECONDS", 10));
+    let mut random = fastrand::Rng::with_seed(setting("PLESIO_SOAK_SEED", 1));
     let ends = linked(1);
     let [near, mut far] =
         [0, 1].map(|side| Pe::start(Some(&ends[side]), &config(side, [true; CIRCUITS])));
     settle([&near, &far]);
-    let (start, before, mut events) = (Instant::now(), footprint(&near), 0);
+    let start = Instant::now();
+    let before = footprint(&near);
+    let mut events = 0;
     while start.elapsed() < length {
-        let (side, pause) =
-            (random.usize(..2), Duration::from_millis(random.u64(..4000) >> random.u8(..5)));
+        let side = random.usize(..2);
+        let pause = Duration::from_millis(random.u64(..4000) >> random.u8(..5));
         match events % 5 {
             0 => {
                 ends[side].ip("link set core down").unwrap();

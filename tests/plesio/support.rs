@@ -302,10 +302,8 @@ pub(crate) fn sniff<T>(namespace: &Namespace, path: PathBuf, work: impl FnOnce()
     let is_done = Arc::new(AtomicBool::new(false));
     let flag = is_done.clone();
     let sniffer = std::thread::spawn(move || {
-        let (mut writer, mut frame) = (
-            plesio_nic::capture::Writer::new(File::create(path).unwrap()).unwrap(),
-            vec![0; 65_536],
-        );
+        let mut writer = plesio_nic::capture::Writer::new(File::create(path).unwrap()).unwrap();
+        let mut frame = vec![0; 65_536];
         loop {
             let is_last = flag.load(Ordering::Relaxed);
             socket.set_nonblocking(is_last).unwrap();

@@ -49,10 +49,9 @@ fn a_clock_that_is_not_recovered_slips_and_fails_the_mask() {
 
 #[test]
 fn a_seed_repeats_its_run_and_the_report_stands_alone() {
-    let (folder, arguments) = (
-        Folder::new(),
-        "sim step --loss 0.001 --settle 200s --duration 60s --json --report sim.html --seed",
-    );
+    let folder = Folder::new();
+    let arguments =
+        "sim step --loss 0.001 --settle 200s --duration 60s --json --report sim.html --seed";
     let [first, again, other] = [1, 1, 2].map(|seed| {
         serde_json::from_slice::<Value>(&folder.run(PLESIO, &format!("{arguments} {seed}")).stdout)
             .unwrap()["scenarios"]
@@ -65,7 +64,8 @@ fn a_seed_repeats_its_run_and_the_report_stands_alone() {
 
 #[test]
 fn replay_recovers_the_clock_of_a_jittered_capture() {
-    let (folder, pseudowire) = (Folder::new(), format!("mode = 'satop'; {LOOPED}"));
+    let folder = Folder::new();
+    let pseudowire = format!("mode = 'satop'; {LOOPED}");
     folder.write("near.toml", config("type = 'e1'; driver = 'pattern'; ppm = 37", &pseudowire));
     folder.write(
         "far.toml",

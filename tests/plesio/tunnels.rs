@@ -70,7 +70,8 @@ fn a_routers_recorded_paths_bring_its_tunnels_up() {
 #[test]
 fn a_pseudowire_rides_a_one_way_tunnel_in_each_direction() {
     needs!("af-xdp", "tshark");
-    let (ends, folder) = (linked(1), Folder::new());
+    let ends = linked(1);
+    let folder = Folder::new();
     sniff(&ends[0], folder.path("wire.pcap"), || {
         let pes = [0, 1].map(|side| {
             let far = format!("'192.0.2.{}'", 2 - side);
@@ -142,7 +143,8 @@ fn a_transit_node_catches_router_alerts_and_does_without_them_if_it_forwards_no_
 #[test]
 fn udp_packets_are_marked_ef_unless_the_config_says_otherwise() {
     needs!("root", "tshark");
-    let (ends, folder) = (linked(1), Folder::new());
+    let ends = linked(1);
+    let folder = Folder::new();
     sniff(&ends[0], folder.path("wire.pcap"), || {
         let start = |side: usize, key| {
             Pe::start(

@@ -89,10 +89,8 @@ fn the_next_hop_is_resolved_and_followed_and_tags_and_tunnels_are_taken_off() {
             + "vlan = 7\n"
             + &e1(side, "a", "labels = { in = 50, out = 50, tunnel = [0, 900] }")
     };
-    let (near, mut far) = (
-        Pe::start(Some(&ends[0]), &config(0, "af-xdp")),
-        Pe::start(Some(&ends[1]), &config(1, "af-packet")),
-    );
+    let near = Pe::start(Some(&ends[0]), &config(0, "af-xdp"));
+    let mut far = Pe::start(Some(&ends[1]), &config(1, "af-packet"));
     assert_eq!([near.carry(0, 100_000), far.carry(0, 100_000)], [0, 0]);
     assert!(far.process.end(Signal::TERM).success() && !far.folder.path("pe.sock").exists());
     ends[1].ip("link set core address 02:00:00:00:00:77").unwrap();
@@ -179,7 +177,9 @@ fn a_50_ppm_source_is_recovered_between_live_daemons() {
         )
     };
     wait_until("ten seconds at the source's rate", || {
-        let (before, _, after) = (reading(), far.carry(0, 20_480_000), reading());
+        let before = reading();
+        let _ = far.carry(0, 20_480_000);
+        let after = reading();
         let ppm = 1e6 * (after.1 - before.1) / (after.0 - before.0);
         ((ppm - 50.0).abs() < 1.0).then_some(()).ok_or(format!("{ppm} ppm"))
     });
@@ -254,7 +254,8 @@ fn ldp_and_a_circuit_run_on_dpdk_ports() {
 fn a_missing_privilege_gets_its_remedy() {
     use std::os::unix::{fs::PermissionsExt, process::CommandExt};
     needs!("af-xdp");
-    let (ends, folder) = (linked(1), Folder::new());
+    let ends = linked(1);
+    let folder = Folder::new();
     std::fs::set_permissions(&folder.0, PermissionsExt::from_mode(0o777)).unwrap();
     stdout(folder.run("cp", &format!("{PLESIO} plesio")));
     for (driver, capability) in

@@ -284,10 +284,8 @@ pub(super) fn interpret(
         None => (Some(Traffic::Rate(if peak == f32::INFINITY { committed } else { peak })), None),
     };
     let request = || {
-        let (request_word, route) = (
-            word(LABEL_REQUEST, 0).ok_or(Problem::UNSUPPORTED)?,
-            find(EXPLICIT_ROUTE).map(|value| read_route(Cursor(value))).unwrap_or_default(),
-        );
+        let request_word = word(LABEL_REQUEST, 0).ok_or(Problem::UNSUPPORTED)?;
+        let route = find(EXPLICIT_ROUTE).map(|value| read_route(Cursor(value))).unwrap_or_default();
         let traffic = traffic.ok_or(Problem::BAD_TSPEC)?;
         if peak < committed {
             return Err(Problem::BAD_FLOWSPEC);
@@ -300,7 +298,8 @@ pub(super) fn interpret(
                 values: bytes_to_words(value),
             })
         };
-        let (upstream, suggested) = (labels(UPSTREAM_LABEL), labels(SUGGESTED_LABEL));
+        let upstream = labels(UPSTREAM_LABEL);
+        let suggested = labels(SUGGESTED_LABEL);
         Ok(Request {
             name: String::new(),
             egress: route
@@ -339,10 +338,8 @@ pub(super) fn interpret(
             let precise = word(EXTENDED_STATUS, 0)
                 .map(|word| Problem((word >> 16) as u8, word as u16))
                 .filter(|problem| problem.0 != 0 && problem.ldp_status() == status.code.0);
-            let (problem, node) = (
-                precise.unwrap_or(Problem::from_ldp_status(status.code.0)),
-                word(INTERFACE_STATUS, 0).map_or(peer, Ipv4Addr::from),
-            );
+            let problem = precise.unwrap_or(Problem::from_ldp_status(status.code.0));
+            let node = word(INTERFACE_STATUS, 0).map_or(peer, Ipv4Addr::from);
             let failure = Failure {
                 problem,
                 node,

@@ -191,7 +191,8 @@ impl Greeter {
             });
             message.transport_address = Some(settings.router_id);
             self.writer.push(&message);
-            (schedule.last, schedule.next) = (Some(now), now + schedule.interval);
+            schedule.last = Some(now);
+            schedule.next = now + schedule.interval;
             send(*path, self.writer.take());
         }
     }

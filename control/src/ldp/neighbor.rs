@@ -235,7 +235,8 @@ impl Neighbor {
     }
 
     fn begin(&mut self, settings: &Settings, now: Time) {
-        (self.operational_since, self.problem) = (Some(now), None);
+        self.operational_since = Some(now);
+        self.problem = None;
         if self.stale_until.is_some() {
             self.keep_stale(self.grace(settings, |restart| restart.recovery_ms), now);
         }
@@ -327,7 +328,8 @@ impl Neighbor {
         if session.state != SessionState::Connecting || self.problem.is_none() {
             self.problem = Some(ending.reason);
         }
-        (self.retry_at, self.may_have_restarted) = (now + self.backoff, true);
+        self.retry_at = now + self.backoff;
+        self.may_have_restarted = true;
     }
 
     pub(super) fn flush(&mut self, actions: &mut VecDeque<Action>) {

@@ -110,7 +110,8 @@ impl Session {
             max_pdu_len,
             receiver: self.peer,
         });
-        (message.restart, message.capabilities) = (self.own_restart, OUR_CAPABILITIES.to_vec());
+        message.restart = self.own_restart;
+        message.capabilities = OUR_CAPABILITIES.to_vec();
         self.writer.push(&message);
         self.writer.end_pdu();
     }
@@ -215,8 +216,8 @@ impl Session {
         if parameters.max_pdu_len > 255 {
             self.writer.max_len = MAX_PDU_LEN.min(parameters.max_pdu_len.into());
         }
-        (self.keepalive, self.peer_restart) =
-            (self.keepalive.min(parameters.keepalive), message.restart);
+        self.keepalive = self.keepalive.min(parameters.keepalive);
+        self.peer_restart = message.restart;
         self.state = SessionState::OpenReceived;
         self.send_keepalive(now);
         Ok(())

@@ -49,12 +49,13 @@ impl Parameters {
                 }
             }
             Payload::Aal1Unstructured { line_type, cells } => {
-                (parameters.cells, parameters.aal1_mode) = (Some(*cells as u16), Some(0));
+                parameters.cells = Some(*cells as u16);
+                parameters.aal1_mode = Some(0);
                 parameters.bit_rate = Some(bit_rate(*line_type));
             }
             Payload::Aal1Structured { cells, cas, .. } => {
-                (parameters.cells, parameters.aal1_mode) =
-                    (Some(*cells as u16), Some(if cas.is_some() { 3 } else { 2 }));
+                parameters.cells = Some(*cells as u16);
+                parameters.aal1_mode = Some(if cas.is_some() { 3 } else { 2 });
                 options.framing = cas.map_or(0, framing_code);
             }
             Payload::Aal2 { trunks, frames, activity, cas } => {

@@ -50,10 +50,12 @@ pub struct Parameters {
 impl Parameters {
     /// Skips the MTU, the description, VCCV and whatever else it does not know.
     pub fn parse(bytes: &[u8]) -> Result<Parameters, String> {
-        let (mut parameters, mut rest) = (Parameters::default(), Cursor(bytes));
+        let mut parameters = Parameters::default();
+        let mut rest = Cursor(bytes);
         // Zeros to the end are padding.
         while rest.0.iter().any(|&byte| byte != 0) {
-            let (id, len) = (rest.u8().unwrap_or(0), usize::from(rest.u8().unwrap_or(0)));
+            let id = rest.u8().unwrap_or(0);
+            let len = usize::from(rest.u8().unwrap_or(0));
             let value = len.checked_sub(HEADER_LEN).and_then(|len| rest.take(len));
             let read = value.and_then(|value| parameters.read(id, Cursor(value)));
             read.ok_or_else(|| format!("interface parameter {id:#04x} can't have length {len}"))?;
@@ -71,7 +73,8 @@ impl Parameters {
             AAL1_MODE => self.aal1_mode = Some(value.u16()?),
             TDM_OPTIONS => self.options = Some(TdmOptions::read(&mut value)?),
             AAL2_OPTIONS => {
-                let (word, max_duration) = (value.u16()?, value.u32()?);
+                let word = value.u16()?;
+                let max_duration = value.u32()?;
                 let cid_bases = value.take(value.0.len())?.to_vec();
                 self.aal2 = Some(Aal2Options {
                     activity: (word >> 14) as u8,
@@ -119,7 +122,8 @@ impl TdmOptions {
     fn read(value: &mut Cursor<'_>) -> Option<TdmOptions> {
         let [flags, _] = value.array()?;
         let mut optional_word = || if value.is_empty() { Some(0) } else { value.u32() };
-        let (second, ssrc) = (optional_word()?, optional_word()?);
+        let second = optional_word()?;
+        let ssrc = optional_word()?;
         let rtp = (flags & 0x80 != 0).then_some(Rtp {
             payload_type: (second >> 24) as u8 & 0x7F,
             ssrc,

@@ -13,7 +13,8 @@ use crate::router::{object, with};
 const SDH: u32 = 0x0564_0000;
 
 fn path(id: u32, tspec: [u32; 3], more: &[Object]) -> Packet {
-    let (ingress, egress) = (address(0).into(), address(1).into());
+    let ingress = address(0).into();
+    let egress = address(1).into();
     let head = [
         object(1, 7, &[egress, id, ingress]),
         object(3, 1, &[ingress, 77]),
@@ -98,8 +99,8 @@ fn each_request_gets_its_labels_or_its_error() {
 
 #[test]
 fn a_taken_upstream_label_is_answered_with_those_that_are_free() {
-    let (mut node, request) =
-        (egress(), |id| path(id, [0x0600_0000, 1, 0], &[object(35, 2, &[2 << 16])]));
+    let mut node = egress();
+    let request = |id| path(id, [0x0600_0000, 1, 0], &[object(35, 2, &[2 << 16])]);
     assert_eq!(outcome(&mut node, &request(1)), Ok(vec![2 << 16]));
     node.handle_rsvp(address(0), &request(2).emit(), Time::ZERO);
     assert_eq!(

@@ -48,10 +48,8 @@ impl Network {
                 LinkConfig::new(link_type.parse().unwrap(), address(west), 1),
             );
         }
-        let (nodes, connections) = (
-            (0..links.len()).map(|node| Signaller::new(address(node), 1)).collect(),
-            vec![Vec::new(); links.len()],
-        );
+        let nodes = (0..links.len()).map(|node| Signaller::new(address(node), 1)).collect();
+        let connections = vec![Vec::new(); links.len()];
         let mut network = Network {
             nodes,
             links,
@@ -68,8 +66,8 @@ impl Network {
     }
 
     pub(crate) fn restart(&mut self, node: usize) {
-        (self.nodes[node], self.connections[node]) =
-            (Signaller::new(address(node), fastrand::u32(..)), Vec::new());
+        self.nodes[node] = Signaller::new(address(node), fastrand::u32(..));
+        self.connections[node] = Vec::new();
         self.nodes[node].has_fabric = true;
         self.nodes[node].reduces_refreshes = self.reducing.get(node) == Some(&true);
         self.nodes[node].set_links(&self.links[node], self.now);
@@ -99,7 +97,8 @@ impl Network {
     }
 
     fn carry(&mut self, from: usize, output: Output) {
-        let (now, index) = (self.now, |to: Ipv4Addr| usize::from(to.octets()[3]) - 1);
+        let now = self.now;
+        let index = |to: Ipv4Addr| usize::from(to.octets()[3]) - 1;
         match output {
             // A damaged RSVP_HOP draws an answer to nobody.
             Output::Rsvp { to, .. } if !(0..self.nodes.len()).any(|node| address(node) == to) => {}

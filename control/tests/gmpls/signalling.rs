@@ -24,8 +24,8 @@ fn every_kind_of_lsp_is_set_up_kept_and_deleted_gracefully() {
         .into_iter()
         .flat_map(|kind| BOTH.into_iter().flat_map(move |p| [true, false].map(|b| (kind, (p, b)))))
     {
-        let (mut network, mut intent) =
-            (Network::chain(&links), intent(1, protocol, name, &[1, 2]));
+        let mut network = Network::chain(&links);
+        let mut intent = intent(1, protocol, name, &[1, 2]);
         intent.is_bidirectional = is_bidirectional;
         network.add(0, "a", intent);
         network.run(0);
@@ -107,8 +107,8 @@ fn each_refusal_reaches_the_ingress_by_name_and_leaves_nothing() {
     for ((expected, change), protocol) in
         cases.into_iter().flat_map(|case| BOTH.map(|protocol| (case, protocol)))
     {
-        let (mut network, mut intent) =
-            (Network::chain(&["stm-4"; 2]), intent(1, protocol, "VC-4", &[1, 2]));
+        let mut network = Network::chain(&["stm-4"; 2]);
+        let mut intent = intent(1, protocol, "VC-4", &[1, 2]);
         change(&mut intent, &mut network);
         network.add(0, "a", intent);
         network.run(0);
@@ -119,8 +119,8 @@ fn each_refusal_reaches_the_ingress_by_name_and_leaves_nothing() {
 #[test]
 fn a_route_can_prescribe_labels() {
     for protocol in BOTH {
-        let (mut network, mut intent) =
-            (Network::chain(&["stm-4"; 2]), intent(1, protocol, "VC-4", &[1, 2]));
+        let mut network = Network::chain(&["stm-4"; 2]);
+        let mut intent = intent(1, protocol, "VC-4", &[1, 2]);
         intent.label_set = LabelSet::of(vec![2 << 16]);
         intent.route.extend([(3, false), (4, true)].map(|(s, is_upstream)| Hop::Label {
             labels: Labels::new(vec![s << 16]),
@@ -186,8 +186,8 @@ fn circuits_outlive_their_control_channel_and_are_reconciled_after() {
 #[test]
 fn administrative_status_reaches_every_node_and_moves_no_label() {
     for protocol in BOTH {
-        let (mut network, mut intent) =
-            (Network::chain(&["stm-4"; 2]), intent(1, protocol, "VC-4", &[1, 2]));
+        let mut network = Network::chain(&["stm-4"; 2]);
+        let mut intent = intent(1, protocol, "VC-4", &[1, 2]);
         for (is_admin_down, state) in
             [(false, LspState::Up), (true, LspState::AdminDown), (false, LspState::Up)]
         {
@@ -202,8 +202,8 @@ fn administrative_status_reaches_every_node_and_moves_no_label() {
 
 #[test]
 fn a_packet_link_counts_its_bandwidth() {
-    let (mut network, mut wish) =
-        (Network::chain(&["packet"]), intent(1, Protocol::RsvpTe, "packet", &[1]));
+    let mut network = Network::chain(&["packet"]);
+    let mut wish = intent(1, Protocol::RsvpTe, "packet", &[1]);
     network.change_link(1, "west", |link| link.bytes_per_second = 1500.0);
     wish.signal.traffic = Traffic::Rate(1000.0);
     network.add(0, "b", wish.clone());

@@ -193,7 +193,8 @@ proptest! {
         link_type in "stm-4|stm-16|oc-12",
         steps in prop::collection::vec(("VC-11|VC-12|VC-12-5v|VC-2|VC-3|VC-3-AU-3|VC-4|2 x VC-4|VC-4-4c", 0..4, any::<prop::sample::Index>(), [1..5u32, 0..4, 0..4, 0..8, 0..10]), 0..150),
     ) {
-        let (mut link, mut live) = (space(&link_type), Vec::<(String, Labels)>::new());
+        let mut link = space(&link_type);
+        let mut live = Vec::<(String, Labels)>::new();
         for (name, action, index, wish) in steps {
             let wish = Labels::new(vec![suklm(match &name[..] {
                 "VC-11" | "VC-12" | "VC-2" | "VC-3" if wish[1] > 0 => [wish[0], wish[1], 0, wish[3], wish[4]],

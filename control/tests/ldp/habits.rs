@@ -18,7 +18,8 @@ fn carrying() -> Scripted {
 
 /// Lets time pass, with or without keepalives. Returns what was closed, and the notes.
 fn pass(peer: &mut Scripted, seconds: u64, is_alive: bool) -> (Vec<ConnectionId>, Vec<String>) {
-    let (mut closed, mut notes) = (Vec::new(), Vec::new());
+    let mut closed = Vec::new();
+    let mut notes = Vec::new();
     for second in 1..=seconds {
         peer.now = peer.now + std::time::Duration::from_secs(1);
         peer.agent.handle_hello(&hello(), ADDRESSES[1], None, peer.now);

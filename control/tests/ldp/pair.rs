@@ -28,7 +28,8 @@ pub(crate) fn cesopsn(timeslots: usize, bytes: usize, signalling: Signalling) ->
 }
 
 pub(crate) fn settings(side: usize) -> Settings {
-    let (mut settings, mut peer) = (Settings::new(ADDRESSES[side]), Peer::default());
+    let mut settings = Settings::new(ADDRESSES[side]);
+    let mut peer = Peer::default();
     peer.is_targeted = true;
     settings.peers.insert(ADDRESSES[1 - side], peer);
     settings
@@ -97,7 +98,8 @@ impl Pair {
     }
 
     fn carry(&mut self, from: usize, action: Action) {
-        let (to, now) = (1 - from, self.now);
+        let to = 1 - from;
+        let now = self.now;
         let far_end = |connection| {
             self.connection.filter(|ends| ends[from] == connection).map(|ends| ends[to])
         };

@@ -126,12 +126,14 @@ proptest! {
             settings.graceful_restart = is_graceful.then_some(std::time::Duration::from_secs(20));
             settings
         };
-        let (mut pair, mut chosen) = (Pair::new(settings), [None; 2]);
+        let mut pair = Pair::new(settings);
+        let mut chosen = [None; 2];
         for ((action, side, service, pause), own_label) in steps.into_iter().zip((1000..).step_by(2)) {
             match action {
                 0 => pair.break_connection(),
                 1 => {
-                    (pair.agents[side], chosen[side]) = (Agent::new(settings(side), pair.now), None);
+                    pair.agents[side] = Agent::new(settings(side), pair.now);
+                    chosen[side] = None;
                     pair.break_connection();
                 }
                 2 => {

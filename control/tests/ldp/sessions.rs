@@ -220,9 +220,11 @@ fn each_malformed_pdu_gets_its_notification() {
 
 #[test]
 fn the_tunnel_label_is_the_next_hops_binding() {
-    let (next_hop, far_pe) = (Ipv4Addr::new(10, 0, 0, 2), Ipv4Addr::new(10, 9, 9, 9));
+    let next_hop = Ipv4Addr::new(10, 0, 0, 2);
+    let far_pe = Ipv4Addr::new(10, 9, 9, 9);
     let mut on_link = Settings::new(ADDRESSES[0]);
-    (on_link.links, on_link.addresses) = (vec![7], vec![Ipv4Addr::new(10, 0, 0, 1)]);
+    on_link.links = vec![7];
+    on_link.addresses = vec![Ipv4Addr::new(10, 0, 0, 1)];
     let mut router = Scripted::accepted(on_link);
     let hello =
         pdu(&message(0x100, &[tlv(0x400, &hex("000f 0000")), tlv(0x401, &hex("c0000202"))]));

@@ -191,7 +191,8 @@ impl Aal2Player {
 
     /// Returns nothing for a packet that must be dropped.
     fn count(&mut self, sequence: u16, reception: &mut Reception) -> Option<Novelty> {
-        let (before, counters) = (self.tracker.missing, &mut reception.ledger.counters);
+        let before = self.tracker.missing;
+        let counters = &mut reception.ledger.counters;
         let novelty = self.tracker.add(sequence);
         counters.missing = (counters.missing + self.tracker.missing).saturating_sub(before);
         self.disorders = self.disorders.wrapping_add(u32::from(self.tracker.missing != before));

@@ -89,7 +89,8 @@ impl Aal2Sender {
         for (number, frame) in intake.block.frames().iter().enumerate() {
             let trunk = &mut self.trunks[index];
             if trunk.frames.is_empty() {
-                (trunk.stamp, trunk.is_faulty) = (intake.stamp(number), false);
+                trunk.stamp = intake.stamp(number);
+                trunk.is_faulty = false;
             }
             trunk.frames.push(*frame);
             trunk.is_faulty |= !intake.block.is_aligned(number..number + 1);
@@ -106,7 +107,8 @@ impl Aal2Sender {
         reception: &Reception,
         outlet: &mut Outlet<'_>,
     ) {
-        let (trunk, payload) = (&mut self.trunks[index], &mut self.payload);
+        let trunk = &mut self.trunks[index];
+        let payload = &mut self.payload;
         let flags =
             Protocol::Tdmoip.flags(trunk.is_faulty, outlet.is_losing, intake.has_remote_alarm);
         let has_reconnected = trunk.reconnection.happened(reception, outlet);
@@ -120,8 +122,8 @@ impl Aal2Sender {
         let mut samples = [0; aal2::MAX_DATA];
         let samples = &mut samples[..self.duration];
         for timeslot in trunk.trunk.timeslots.iter() {
-            let (channel, cid) =
-                (&mut trunk.channels[timeslot], trunk.trunk.cid_base + timeslot as u8);
+            let channel = &mut trunk.channels[timeslot];
+            let cid = trunk.trunk.cid_base + timeslot as u8;
             let abcd = intake.signalling.map_or(self.treatment.idle_abcd, |abcd| abcd[timeslot]);
             if std::mem::replace(&mut channel.abcd, abcd) != abcd || has_reconnected {
                 channel.repeater = Repeater::default();

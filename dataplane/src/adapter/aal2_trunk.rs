@@ -91,7 +91,8 @@ impl Anchor {
 
     /// The frame at which a later or earlier PDU starts.
     fn locate(&self, voice: &Voice, is_gated: bool, next_frame: i64, half_buffer: i64) -> i64 {
-        let (step, len) = (i64::from(voice.count) - i64::from(self.voice.count), self.voice.len);
+        let step = i64::from(voice.count) - i64::from(self.voice.count);
+        let len = self.voice.len;
         let is_next = match is_gated {
             true => step.rem_euclid(COUNTS) == 1 && self.frame + len >= next_frame,
             false => voice.disorders == self.voice.disorders,
@@ -251,7 +252,8 @@ impl TrunkPlayer {
         let mask = self.ring.len() - 1;
         for (index, &sample) in (first as usize..).zip(samples) {
             let frame = &mut self.ring[index & mask];
-            (frame[0], frame[timeslot]) = (1, if is_valid { sample } else { self.blank[timeslot] });
+            frame[0] = 1;
+            frame[timeslot] = if is_valid { sample } else { self.blank[timeslot] };
         }
     }
 

@@ -37,7 +37,10 @@ impl Assembler {
 
     pub(super) fn clear(&mut self) {
         self.queue.clear();
-        (self.head, self.position, self.is_synced, self.has_all_nibbles) = (0, 0, false, false);
+        self.head = 0;
+        self.position = 0;
+        self.is_synced = false;
+        self.has_all_nibbles = false;
     }
 
     #[inline]
@@ -73,7 +76,8 @@ impl Assembler {
             let Structure { data_len, width, .. } = self.structure;
             let whole = self.head + (self.queue.len() - self.head).next_multiple_of(width);
             self.queue.resize(whole + position.min(data_len) % width, self.idle_code);
-            (self.position, self.has_all_nibbles) = (position, false);
+            self.position = position;
+            self.has_all_nibbles = false;
         }
         self.is_synced = true;
         is_shift
@@ -103,7 +107,8 @@ impl Assembler {
                 }
                 None => self.has_all_nibbles = false,
             }
-            (self.position, len) = ((self.position + share) % structure_len, len - share);
+            self.position = (self.position + share) % structure_len;
+            len -= share;
             if self.position == 0 && self.has_all_nibbles {
                 self.signalling = Some(self.structure.scatter_signalling(&self.nibbles));
             }

@@ -48,8 +48,8 @@ impl BundlePlayer {
         treatment: &Treatment,
         pool: &mut Pool,
     ) -> BundlePlayer {
-        let (payload_len, packet_time) =
-            (service.payload_len(), service.packet_time().as_nanos() as i64);
+        let payload_len = service.payload_len();
+        let packet_time = service.packet_time().as_nanos() as i64;
         let (unpacking, protocol, seeks) = match *service.payload() {
             Payload::Cesopsn { bytes, .. } => (Unpacking::Frames(bytes), Protocol::Cesopsn, 0),
             _ => (
@@ -215,7 +215,8 @@ impl BundlePlayer {
     }
 
     fn hold_idle(&mut self, frames: usize) {
-        (self.to_hold, self.filler) = (frames, [self.conditioner.treatment.idle_code; 32]);
+        self.to_hold = frames;
+        self.filler = [self.conditioner.treatment.idle_code; 32];
     }
 
     /// Takes the next packet's turn.
@@ -250,7 +251,8 @@ impl BundlePlayer {
             None => reception.take_slip(step),
         };
         if slip != 0 {
-            (self.to_drop, self.to_hold) = (slip.max(0) as usize, (-slip).max(0) as usize);
+            self.to_drop = slip.max(0) as usize;
+            self.to_hold = (-slip).max(0) as usize;
             return;
         }
         let structure = &self.assembler.structure;

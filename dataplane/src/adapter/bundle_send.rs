@@ -84,7 +84,8 @@ impl BundleSender {
     }
 
     pub(super) fn frames_wanted(&self) -> usize {
-        let (have, structure) = (self.pending.len(), &self.structure);
+        let have = self.pending.len();
+        let structure = &self.structure;
         match structure.cas {
             None if have == 0 => self.frames_needed,
             None => (self.needed - have).div_ceil(structure.width),
@@ -128,7 +129,8 @@ impl BundleSender {
     ) {
         let idle = [self.treatment.idle_abcd; 32];
         let abcd = intake.signalling.unwrap_or(&idle);
-        let (block, mut next) = (intake.block, 0);
+        let block = intake.block;
+        let mut next = 0;
         while next < block.frames().len() {
             self.awaits_multiframe &= block.indices[next] != 0;
             if self.awaits_multiframe {
@@ -147,7 +149,8 @@ impl BundleSender {
             if is_first {
                 self.stamp = intake.stamp(next);
             }
-            (next, self.is_faulty) = (next + count, self.is_faulty || !is_aligned);
+            next += count;
+            self.is_faulty = self.is_faulty || !is_aligned;
             while self.pending.len() >= self.needed {
                 self.send(intake.has_remote_alarm, outlet);
                 // The rest of a frame starts the next packet.
@@ -166,7 +169,8 @@ impl BundleSender {
     fn fall_in_with_line(&mut self, line_index: u8, may_restart: bool) {
         if may_restart && line_index == 0 && self.index != 0 {
             self.pending.clear();
-            (self.position, self.index) = (0, 0);
+            self.position = 0;
+            self.index = 0;
             self.plan();
         }
     }
@@ -185,7 +189,8 @@ impl BundleSender {
     }
 
     fn send(&mut self, has_remote_alarm: bool, outlet: &mut Outlet<'_>) {
-        let (bytes, len) = (&self.pending[..self.needed], self.structure.len);
+        let bytes = &self.pending[..self.needed];
+        let len = self.structure.len;
         let suppress = self.treatment.suppress_payload && self.is_faulty;
         match &mut self.packing {
             Packing::Frames(_) => {
@@ -210,10 +215,8 @@ impl BundleSender {
                     let mut taken = 0;
                     for cell in payload.chunks_exact_mut(CELL_LEN) {
                         let offset = cursor.offset(self.position + taken, len);
-                        (cell[0], cell[1]) = (
-                            aal1::header(offset.is_some(), cursor.count),
-                            aal1::pointer(offset.unwrap_or(0)),
-                        );
+                        cell[0] = aal1::header(offset.is_some(), cursor.count);
+                        cell[1] = aal1::pointer(offset.unwrap_or(0));
                         let share = cursor.advance(offset.is_some());
                         cell[CELL_LEN - share..].copy_from_slice(&bytes[taken..taken + share]);
                         taken += share;

@@ -22,7 +22,8 @@ impl Structure {
             Payload::Aal1Structured { cas, .. } => cas,
             _ => None,
         };
-        let (width, frames) = (timeslots.len(), cas.map_or(1, CasFraming::frames));
+        let width = timeslots.len();
+        let frames = cas.map_or(1, CasFraming::frames);
         let data_len = width * frames;
         let len = data_len + cas.map_or(0, |_| width.div_ceil(2));
         Structure {

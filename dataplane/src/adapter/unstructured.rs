@@ -92,7 +92,8 @@ impl Unstructured {
             Layout::OctetAligned(shifters) => Stamp::before(&line.ingress, shifters.0.buffered()),
             _ => Stamp { bit: line.ingress.bits(), time: line.ingress.edge() },
         };
-        let (protocol, is_losing) = (self.protocol, outlet.is_losing);
+        let protocol = self.protocol;
+        let is_losing = outlet.is_losing;
         outlet.send_with(
             self.payload_len.into(),
             stamp,

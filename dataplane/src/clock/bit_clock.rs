@@ -35,7 +35,8 @@ impl BitClock {
         if ppm != self.ppm && ppm.abs() < 1e5 {
             let nominal = self.nominal_period;
             let shortening = nominal as f64 * (ppm / (1e6 + ppm));
-            (self.period, self.ppm) = (nominal.wrapping_add_signed(-shortening as i64), ppm);
+            self.period = nominal.wrapping_add_signed(-shortening as i64);
+            self.ppm = ppm;
         }
     }
 

@@ -112,8 +112,9 @@ impl Recovery {
             self.transit = transit.map_or(0, |(transit, _)| transit);
             self.restart(sample, clock);
         } else if self.state == ClockState::Holdover {
-            (self.state, self.resumed, self.window) =
-                (ClockState::Acquiring, true, self.next_window(sample.at));
+            self.state = ClockState::Acquiring;
+            self.resumed = true;
+            self.window = self.next_window(sample.at);
         }
         let excess = transit.map_or(sample.excess_wait as f64 * 1e-9, |(transit, frequency)| {
             transit.wrapping_sub(self.transit) as i64 as f64
@@ -156,13 +157,17 @@ impl Recovery {
     fn restart(&mut self, sample: Sample, clock: &BitClock) {
         self.tracker.rebase(clock.phase(sample.at), sample.at);
         self.tracker.doubt(Component::Phase, UNKNOWN_PHASE);
-        (self.epoch, self.window) = (Some(sample.epoch), self.next_window(sample.at));
+        self.epoch = Some(sample.epoch);
+        self.window = self.next_window(sample.at);
         self.acquire();
     }
 
     fn acquire(&mut self) {
-        (self.state, self.acquiring_since) = (ClockState::Acquiring, self.window.last);
-        (self.has_full_windows, self.outlier_run, self.lean) = (false, 0, 0.0);
+        self.state = ClockState::Acquiring;
+        self.acquiring_since = self.window.last;
+        self.has_full_windows = false;
+        self.outlier_run = 0;
+        self.lean = 0.0;
     }
 
     fn close_window(&mut self, length: f64) {
@@ -200,7 +205,8 @@ impl Recovery {
         if !self.has_full_windows {
             // Longer windows find luckier packets, so each length has its own least delay.
             self.tracker.doubt(Component::Phase, queueing / 8.0);
-            (self.has_full_windows, self.queueing) = (length >= LONGEST_WINDOW, queueing);
+            self.has_full_windows = length >= LONGEST_WINDOW;
+            self.queueing = queueing;
         } else if change > 0.15 * queueing.max(self.queueing) + MICROSECOND / 2.0 {
             self.tracker.doubt(Component::Bias, change / 2.0);
             self.queueing = queueing;

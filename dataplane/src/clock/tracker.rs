@@ -32,7 +32,8 @@ impl Tracker {
         let frequency_variance = self.covariance[1][1];
         self.covariance = [[0.0; 3]; 3];
         self.covariance[1][1] = frequency_variance;
-        (self.state, self.at) = ([phase, self.state[1], 0.0], at);
+        self.state = [phase, self.state[1], 0.0];
+        self.at = at;
     }
 
     pub(super) fn phase(&self, time: Time) -> f64 {
@@ -62,13 +63,16 @@ impl Tracker {
 
     pub(super) fn predict(&mut self, time: Time) {
         let dt = time.seconds_after(self.at).max(0.0);
-        (self.state[0], self.at) = (self.phase(time), time);
-        let (p, q) = (&mut self.covariance, self.wander);
+        self.state[0] = self.phase(time);
+        self.at = time;
+        let p = &mut self.covariance;
+        let q = self.wander;
         p[0][0] += dt * (2.0 * p[0][1] + dt * p[1][1]) + q * dt.powi(3) / 3.0;
         p[0][1] += dt * p[1][1] + q * dt * dt / 2.0;
         p[0][2] += dt * p[1][2];
         p[1][1] += q * dt;
-        (p[1][0], p[2][0]) = (p[0][1], p[0][2]);
+        p[1][0] = p[0][1];
+        p[2][0] = p[0][2];
     }
 
     /// The expected size of an innovation, for a measurement with this much noise.

@@ -26,7 +26,8 @@ impl Window {
     #[inline]
     pub(super) fn add(&mut self, earliness: f64, at: Time) {
         self.sum += earliness.max(self.best[0] - self.clip);
-        (self.count, self.last) = (self.count + 1, at);
+        self.count += 1;
+        self.last = at;
         if earliness <= self.best[RANKS - 1] {
             return;
         }

@@ -192,11 +192,13 @@ impl Framed {
         source: Option<PseudowireId>,
         now: Time,
     ) -> Option<Sample> {
-        let (at, index) = (line.egress.after(self.framer.pending_bits()), self.framer.index());
+        let at = line.egress.after(self.framer.pending_bits());
+        let index = self.framer.index();
         if self.dormancy.review_at.is_some_and(|due| due <= at) {
             self.review_dormancy(pseudowires, at);
         }
-        let (mut count, mut sample) = (BLOCK_FRAMES, None);
+        let mut count = BLOCK_FRAMES;
+        let mut sample = None;
         let mut frames = [self.dormancy.blank; BLOCK_FRAMES];
         let epoch = self.lone_epoch(line, pseudowires);
         for member in &self.members {

@@ -71,7 +71,8 @@ impl<H: Copy + Default> Lane<H> {
     /// No timer in the lane may be earlier.
     pub(super) fn prepend(&mut self, timer: Timer<H>) {
         self.open_gap();
-        (self.last, self.front) = (self.last.max(timer.due), self.front - 1);
+        self.last = self.last.max(timer.due);
+        self.front -= 1;
         self.timers[self.front] = timer;
     }
 
@@ -89,7 +90,8 @@ impl<H: Copy + Default> Lane<H> {
     fn wrap(&mut self) {
         if self.front == self.timers.len() {
             self.timers.truncate(self.back);
-            (self.front, self.back) = (0, 0);
+            self.front = 0;
+            self.back = 0;
         }
     }
 
@@ -98,7 +100,8 @@ impl<H: Copy + Default> Lane<H> {
         let Some(place) = places.find(|place| self.timers[*place].id == id) else { return false };
         self.timers.remove(place);
         if place < self.back {
-            (self.back, self.front) = (self.back - 1, self.front - 1);
+            self.back -= 1;
+            self.front -= 1;
         }
         self.wrap();
         true
@@ -114,7 +117,8 @@ impl<H: Copy + Default> Lane<H> {
         budget: &mut usize,
         visitor: &mut impl Visitor<H>,
     ) -> Option<Timer<H>> {
-        let (mut last, mut misfit) = (if may_keep { self.last } else { NEVER }, None);
+        let mut last = if may_keep { self.last } else { NEVER };
+        let mut misfit = None;
         let mut rest = &mut self.timers[self.front..];
         let len = rest.len();
         let spared = len.saturating_sub(*budget);
@@ -127,15 +131,17 @@ impl<H: Copy + Default> Lane<H> {
                 misfit = Some(rest[0]);
                 break;
             }
-            (last, rest) = (rest[0].due, &mut rest[1..]);
+            last = rest[0].due;
+            rest = &mut rest[1..];
         }
         let kept = len - rest.len();
         let visited = kept + usize::from(misfit.is_some());
         if self.back != self.front {
             self.timers.copy_within(self.front..self.front + kept, self.back);
         }
-        (self.back, self.front, *budget) =
-            (self.back + kept, self.front + visited, *budget - visited);
+        self.back += kept;
+        self.front += visited;
+        *budget -= visited;
         self.last = if may_keep { last } else { self.last };
         self.wrap();
         misfit

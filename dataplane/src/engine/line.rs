@@ -384,7 +384,8 @@ impl LineEnd {
         {
             // With this done first, little has to be saved across the call.
             self.attachment.egress.advance(8 * payload.len());
-            (timer.due, timer.hint.1) = (self.egress_due(), next);
+            timer.due = self.egress_due();
+            timer.hint.1 = next;
             return self.attachment.driver.write(payload, now);
         }
         self.egress_in_full(shared, now, timer);
@@ -399,7 +400,8 @@ impl LineEnd {
         if self.egress_due() <= now {
             self.play(shared, now);
         }
-        (timer.due, timer.hint) = (self.egress_due(), self.hint::<true>(shared));
+        timer.due = self.egress_due();
+        timer.hint = self.hint::<true>(shared);
     }
 
     #[inline(always)]

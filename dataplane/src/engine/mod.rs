@@ -146,7 +146,8 @@ impl Engine {
         setup: PseudowireSetup,
         now: Time,
     ) -> Result<(), SetupError> {
-        let (lines, service) = (setup.lines.clone(), &setup.service);
+        let lines = setup.lines.clone();
+        let service = &setup.service;
         let bundles = service.bundles();
         if self.circuits.shared.pseudowires.get(id.0).is_some() {
             return Err(SetupError::IdInUse);
@@ -223,7 +224,8 @@ impl Engine {
         pseudowire.in_labels.into_iter().flatten().for_each(|label| labels.release(label, id.0));
         pseudowire.set_forwarding(forwarding, pool, now);
         pseudowire.in_labels.into_iter().flatten().for_each(|label| labels.assign(label, id.0));
-        let (has_route, has_label) = (pseudowire.sender.has_route(), forwarding.in_label.is_some());
+        let has_route = pseudowire.sender.has_route();
+        let has_label = forwarding.in_label.is_some();
         for line in &pseudowire.setup.lines {
             let Some(line) = lines.get_mut(line.0).filter(|_| has_route || has_label) else {
                 continue;
@@ -262,7 +264,8 @@ impl Engine {
         id: UplinkId,
         swap: impl FnOnce(Box<dyn Uplink>) -> (Box<dyn Uplink>, T),
     ) -> Option<T> {
-        let (ports, index) = (&mut self.network.ports, id.0 as usize);
+        let ports = &mut self.network.ports;
+        let index = id.0 as usize;
         let port = (index < ports.len()).then(|| ports.remove(index))?;
         let (driver, outcome) = swap(port.driver);
         ports.insert(index, Port { driver, ..port });

@@ -71,7 +71,8 @@ impl Protection {
         });
         let path = &mut self.paths[index];
         path.tracker.add(sequence);
-        (path.rx, path.last_arrival) = (path.rx + 1, Some(now));
+        path.rx += 1;
+        path.last_arrival = Some(now);
         match self.probe {
             Some((first, probed, since)) if first != index && probed == sequence => {
                 let lag = now.nanos_after(since) * if index == 1 { 1 } else { -1 };

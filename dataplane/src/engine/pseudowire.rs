@@ -121,7 +121,8 @@ impl Pseudowire {
 
     #[inline(always)]
     pub(super) fn send_plain(&mut self, line: &mut Attachment, network: &mut Network) -> bool {
-        let (len, is_losing) = (self.reception.plain_len.into(), self.reception.is_losing());
+        let len = self.reception.plain_len.into();
+        let is_losing = self.reception.is_losing();
         !is_losing
             && self.sender.send_plain(
                 network,
@@ -161,7 +162,8 @@ impl Pseudowire {
         if self.reception.plain_len == NOT_PLAIN || !adapter.buffer.has_plain_packet() {
             return None;
         }
-        let (packet, next) = (adapter.buffer.take(pool), adapter.buffer.next_turn());
+        let packet = adapter.buffer.take(pool);
+        let next = adapter.buffer.next_turn();
         if self.reception.measure_fill(at, at.nanos_after(packet.arrival)) {
             adapter.buffer.leave_shortcut();
         }
@@ -206,7 +208,8 @@ impl Pseudowire {
             {
                 return Err(Refusal::Malformed);
             }
-            (timestamp, payload) = (header.timestamp, rest);
+            timestamp = header.timestamp;
+            payload = rest;
         }
         if !is_signalling && self.is_cesopsn && self.in_labels[2] == Some(labelled.bottom) {
             return Err(Refusal::Stray);
@@ -247,7 +250,8 @@ impl Pseudowire {
 
     pub(super) fn status(&self, now: Time) -> PseudowireStatus {
         let mut status = self.reception.status(now);
-        (status.counters.tx, status.counters.tx_dropped) = (self.sender.sent, self.sender.dropped);
+        status.counters.tx = self.sender.sent;
+        status.counters.tx_dropped = self.sender.dropped;
         status.shed = self.is_shed;
         status.protection =
             self.protection.as_ref().map(|protection| protection.status(self.reception.half, now));

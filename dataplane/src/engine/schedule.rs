@@ -46,7 +46,9 @@ impl<H: Copy + Default + Ord> Schedule<H> {
     #[inline]
     fn earliest(&self) -> (usize, Time, Time) {
         let in_heap = self.others.peek().map_or(NEVER, |timer| timer.0.due);
-        let (mut source, mut first, mut second) = (LANES, in_heap, NEVER);
+        let mut source = LANES;
+        let mut first = in_heap;
+        let mut second = NEVER;
         for (index, lane) in self.lanes.iter().enumerate() {
             let due = lane.first().map_or(NEVER, |timer| timer.due);
             second = second.min(due.max(first));
@@ -68,7 +70,8 @@ impl<H: Copy + Default + Ord> Schedule<H> {
             if let (LANES, Some(&Reverse(timer))) = (source, self.others.peek()) {
                 self.others.pop();
                 self.lanes[0].prepend(timer);
-                (source, second) = (0, first);
+                source = 0;
+                second = first;
             }
             // Drawn toward the first lane, timers that can share one end up doing so.
             if let Some(timer) =
@@ -112,7 +115,8 @@ mod tests {
     proptest! {
         #[test]
         fn agrees_with_a_map(steps in prop::collection::vec((0..24u32, 0..12u32, any::<u32>(), 0..4u8), 0..200)) {
-            let (mut schedule, mut model) = (Schedule::default(), Model::default());
+            let mut schedule = Schedule::default();
+            let mut model = Model::default();
             for (id, scale, random, action) in steps {
                 let later = model.now.shifted(i64::from(random) % (1 << scale));
                 if action < 3 && model.deadlines.remove(&id).is_some() {

@@ -37,7 +37,8 @@ impl Circuits {
         let mut strays = 0;
         for packets in packets.chunks(STAGED) {
             // All the pseudowires are on their way from memory before the first is needed.
-            let (mut staged, mut places) = ([(NO_PSEUDOWIRE, &[][..]); STAGED], [&None; STAGED]);
+            let mut staged = [(NO_PSEUDOWIRE, &[][..]); STAGED];
+            let mut places = [&None; STAGED];
             for ((packet, stage), place) in packets.iter().zip(&mut staged).zip(&mut places) {
                 if let Some((label, body)) = split_stack(packet) {
                     *stage = (self.labels.owner(label), body);

@@ -11,7 +11,8 @@ const CRC_6: u32 = 0b100_0011;
 
 /// Of each byte; and of each byte that has another after it.
 const CRC_4_TABLES: [[u8; 256]; 2] = {
-    let (mut tables, mut byte) = ([[0; 256]; 2], 0);
+    let mut tables = [[0; 256]; 2];
+    let mut byte = 0;
     while byte < 256 {
         tables[0][byte] = crc(byte as u64, 8, CRC_4) as u8;
         tables[1][byte] = crc((byte as u64) << 8, 16, CRC_4) as u8;
@@ -22,7 +23,8 @@ const CRC_4_TABLES: [[u8; 256]; 2] = {
 
 /// For each bit of the CRC-6, the bits of the folded block whose parity it is.
 const CRC_6_TAPS: [u64; 6] = {
-    let (mut taps, mut index) = ([0; 6], 0);
+    let mut taps = [0; 6];
+    let mut index = 0;
     while index < 6 * 64 {
         taps[index / 64] |=
             ((crc(1 << (index % 64), 64, CRC_6) >> (index / 64) & 1) as u64) << (index % 64);

@@ -122,7 +122,8 @@ impl Deframer {
 
     /// Fills `block` with as many frames as the input holds. Returns false if that is none.
     pub fn next_block(&mut self, block: &mut Block) -> bool {
-        (block.len, block.faults) = (0, 0);
+        block.len = 0;
+        block.faults = 0;
         self.cut(block);
         block.len > 0
     }
@@ -136,7 +137,8 @@ impl Deframer {
         block: &mut Block,
         read: impl FnOnce(&mut [u8]) -> bool,
     ) {
-        (block.len, block.faults) = (0, 0);
+        block.len = 0;
+        block.faults = 0;
         let has_signal = if self.is_in_step()
             && let (Receiver::E1(receiver), 0) = (&mut self.receiver, len % 32)
         {
@@ -189,8 +191,8 @@ impl Deframer {
         while let count @ 1.. =
             (self.reader.buffered().max(0) as usize / BITS).min(BLOCK_FRAMES - block.len)
         {
-            let ((bytes, position), frames) =
-                (self.reader.view(), &mut block.frames[block.len..][..count]);
+            let (bytes, position) = self.reader.view();
+            let frames = &mut block.frames[block.len..][..count];
             if BITS == 256 && position % 8 == 0 {
                 frames.as_flattened_mut().copy_from_slice(&bytes[position / 8..][..32 * count]);
             } else {
@@ -208,7 +210,8 @@ impl Deframer {
             self.reader.skip(clean * BITS);
             let folded = if BITS == 193 { self.kernels.fold_t1(frames) } else { [0; BLOCK_FRAMES] };
             for (frame, folded) in frames[clean..].iter_mut().zip(folded) {
-                let (reader, findings) = (&self.reader, &mut self.findings);
+                let reader = &self.reader;
+                let findings = &mut self.findings;
                 let advance = match &mut self.receiver {
                     Receiver::E1(receiver) if BITS == 256 => {
                         receiver.frame(reader, frame, findings)
@@ -221,7 +224,8 @@ impl Deframer {
                 block.indices[block.len] = findings.index;
                 findings.index = if findings.index == last_index { 0 } else { findings.index + 1 };
                 if findings.aligned {
-                    (self.frames_of_ones, self.frames_of_zeros) = (0, 0);
+                    self.frames_of_ones = 0;
+                    self.frames_of_zeros = 0;
                 } else {
                     self.classify_unframed(&std::mem::replace(frame, [0xFF; 32]));
                     block.faults |= 1 << block.len;
@@ -248,16 +252,18 @@ impl Deframer {
     /// There is nothing to search, and what follows must be aligned afresh.
     #[cold]
     pub(super) fn cut_without_signal(&mut self, block: &mut Block) {
-        let (bits, frames) = (self.format.frame_bits(), self.format.multiframe_frames());
+        let bits = self.format.frame_bits();
+        let frames = self.format.multiframe_frames();
         block.len = (self.reader.buffered().max(0) as usize / bits).min(BLOCK_FRAMES);
-        (block.frames, block.faults) = ([[0xFF; 32]; BLOCK_FRAMES], (1 << block.len) - 1);
+        block.frames = [[0xFF; 32]; BLOCK_FRAMES];
+        block.faults = (1 << block.len) - 1;
         self.reader.skip(block.len * bits);
         for index in &mut block.indices[..block.len] {
             *index = self.findings.index;
             self.findings.index = if *index + 1 == frames { 0 } else { *index + 1 };
         }
-        (self.frames_of_ones, self.frames_of_zeros) =
-            (self.frames_of_ones.saturating_add(block.len as u8), 0);
+        self.frames_of_ones = self.frames_of_ones.saturating_add(block.len as u8);
+        self.frames_of_zeros = 0;
         self.findings.lose_alignment();
         match &mut self.receiver {
             Receiver::E1(receiver) => receiver.restart(),

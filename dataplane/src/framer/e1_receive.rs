@@ -97,10 +97,12 @@ impl E1Receiver {
             if self.format.cas().is_some() {
                 for (frame, index) in run.iter().zip(&mut indices[done..]) {
                     self.cas.timeslot_16(frame[CAS_TIMESLOT], true, findings);
-                    (*index, findings.index) = (findings.index, (findings.index + 1) % 16);
+                    *index = findings.index;
+                    findings.index = (findings.index + 1) % 16;
                 }
             }
-            (self.index, done) = ((self.index + run.len() as u8) % 16, done + run.len());
+            self.index = (self.index + run.len() as u8) % 16;
+            done += run.len();
         }
         done
     }
@@ -216,7 +218,8 @@ impl E1Receiver {
             let differs = (frame[0] & REMOTE_ALARM_BIT != 0) != findings.remote_alarm;
             self.contrary_alarm_bits = if differs { self.contrary_alarm_bits + 1 } else { 0 };
             if self.contrary_alarm_bits == WORDS_TO_CHANGE_ALARM {
-                (findings.remote_alarm, self.contrary_alarm_bits) = (!findings.remote_alarm, 0);
+                findings.remote_alarm = !findings.remote_alarm;
+                self.contrary_alarm_bits = 0;
             }
         }
         if self.format.cas().is_some() {
@@ -312,7 +315,8 @@ impl CasReceiver {
         if index == 0 {
             // A candidate needs a second word; an alignment survives one bad word.
             findings.cas_aligned = is_word || (findings.cas_aligned && !self.missed_word);
-            (self.missed_word, self.suspect) = (!is_word, !is_word);
+            self.missed_word = !is_word;
+            self.suspect = !is_word;
             self.index = self.index.filter(|_| findings.cas_aligned);
         } else {
             self.collected[usize::from(index)] = byte >> 4;

@@ -64,7 +64,9 @@ impl T1Receiver {
     }
 
     pub(super) fn restart(&mut self) {
-        (self.candidates, self.searched_frames, self.lock) = ([ALL_OFFSETS; 24], 0, None);
+        self.candidates = [ALL_OFFSETS; 24];
+        self.searched_frames = 0;
+        self.lock = None;
     }
 
     /// Takes the frame at the reader's position, and returns the bits to the next one.
@@ -89,7 +91,9 @@ impl T1Receiver {
             return FRAME_BITS + 1;
         }
         if lock.unproven == 0 {
-            (findings.aligned, findings.cas_aligned, findings.index) = (true, true, index);
+            findings.aligned = true;
+            findings.cas_aligned = true;
+            findings.index = index;
             lock.watch_for_yellow(index, frame, (self.extended, self.japanese), findings);
         }
         if let Some(shift) = robbed_bit(index).filter(|_| self.cas) {
@@ -101,7 +105,8 @@ impl T1Receiver {
             if self.cas && findings.aligned && lock.is_whole && !lock.suspect {
                 findings.signalling = Some(lock.collected);
             }
-            (lock.is_whole, lock.suspect) = (true, false);
+            lock.is_whole = true;
+            lock.suspect = false;
         }
         FRAME_BITS
     }

@@ -35,7 +35,8 @@ fn receive(deframer: &mut Deframer, bits: &[bool]) -> Vec<PerTimeslot> {
 }
 
 fn receive_by(len: usize, deframer: &mut Deframer, bits: &[bool]) -> Vec<PerTimeslot> {
-    let (mut frames, mut block) = (Vec::new(), Block::default());
+    let mut frames = Vec::new();
+    let mut block = Block::default();
     for piece in to_bytes(bits).chunks(len) {
         deframer.input(piece.len()).copy_from_slice(piece);
         while deframer.next_block(&mut block) {
@@ -65,12 +66,13 @@ fn assert_bypass_changes_nothing(
     sizes: &[usize],
     silences: &[usize],
 ) -> u64 {
-    let (bytes, mut deframers) = (to_bytes(bits), [Deframer::new(format), Deframer::new(format)]);
+    let bytes = to_bytes(bits);
+    let mut deframers = [Deframer::new(format), Deframer::new(format)];
     let mut rest = &bytes[..];
     for (number, size) in sizes.iter().cycle().enumerate() {
         let Some(piece) = rest.split_off(..deframers[0].shortfall(*size)) else { break };
-        let (has_signal, mut blocks) =
-            (!silences.contains(&number), [Block::default(), Block::default()]);
+        let has_signal = !silences.contains(&number);
+        let mut blocks = [Block::default(), Block::default()];
         let read = |room: &mut [u8]| {
             if has_signal {
                 room.copy_from_slice(piece)
@@ -86,7 +88,8 @@ fn assert_bypass_changes_nothing(
         }
         deframers[1].read_block(piece.len(), &mut blocks[1], read);
         let [plain, bypassing] = [0, 1].map(|at| {
-            let (deframer, block) = (&deframers[at], &blocks[at]);
+            let deframer = &deframers[at];
+            let block = &blocks[at];
             let indices = format.cas().map(|_| &block.indices[..block.frames().len()]);
             let findings = (deframer.counters(), deframer.alarm(), deframer.signalling());
             (block.frames(), indices, findings, deframer.buffered_bits())
@@ -243,7 +246,9 @@ proptest! {
         flips in prop::collection::vec((0..1600usize, prop_oneof![0..8usize, 0..190usize]), 0..40),
     ) {
         let send = |size: usize| {
-            let (mut framer, mut bytes, mut frames) = (Framer::new(format), Vec::new(), random_frames(seed, 1608));
+            let mut framer = Framer::new(format);
+            let mut bytes = Vec::new();
+            let mut frames = random_frames(seed, 1608);
             framer.emit(&mut frames[..803], &mut bytes);
             framer.report_crc_errors(errored_blocks);
             frames[803..].chunks_mut(size).for_each(|block| framer.emit(block, &mut bytes));
@@ -267,7 +272,8 @@ proptest! {
         slips in prop::collection::vec((0..1500usize, prop_oneof![Just(8usize), 1..300usize]), 0..4),
         silences in prop::collection::vec(0..400usize, 0..8),
     ) {
-        let (mut bits, len) = (transmit(&mut Framer::new(format), &mut random_frames(seed, 1608)), format.frame_bits());
+        let mut bits = transmit(&mut Framer::new(format), &mut random_frames(seed, 1608));
+        let len = format.frame_bits();
         for (frame, bit, times) in flips {
             (0..times).for_each(|time| bits[(frame + 2 * time) * len + bit] ^= true);
         }
@@ -278,7 +284,8 @@ proptest! {
     #[test]
     fn e_bits_tell_of_each_errored_block(seed: u64, blocks in 0..9u64) {
         let format = LineFormat::new(LineType::E1, Framing::Crc4, false).unwrap();
-        let (mut framer, mut deframer) = (Framer::new(format), Deframer::new(format));
+        let mut framer = Framer::new(format);
+        let mut deframer = Deframer::new(format);
         receive(&mut deframer, &transmit(&mut framer, &mut random_frames(seed, 803)));
         framer.report_crc_errors(blocks);
         receive_by(256, &mut deframer, &transmit(&mut framer, &mut random_frames(seed, 200)));

@@ -218,8 +218,8 @@ impl Framer {
     }
 
     fn f_bit(&mut self, folded: u64) -> u8 {
-        let (extended, japanese) =
-            (self.format.framing() == Framing::Esf, self.format.line_type() == LineType::J1);
+        let extended = self.format.framing() == Framing::Esf;
+        let japanese = self.format.line_type() == LineType::J1;
         let index = self.index;
         self.index = if index == 23 { 0 } else { index + 1 };
         let bit = match t1_alignment_bit(extended, japanese, index) {

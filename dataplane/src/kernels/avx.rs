@@ -33,7 +33,8 @@ fn gather_with(
     out: &mut Vec<u8>,
     pick: impl Fn(__m256i) -> __m256i,
 ) {
-    let (start, len) = (out.len(), frames.len() * width);
+    let start = out.len();
+    let len = frames.len() * width;
     out.reserve(len + 32);
     let mut write = |index: usize, frame: &PerTimeslot| {
         let at = start + index * width;
@@ -118,7 +119,8 @@ pub(super) fn shift(
 ) {
     let mask = load(mask);
     for (frame, bit) in frames.iter_mut().zip((first_bit..).step_by(stride)) {
-        let (source, count) = (&bytes[bit / 8..][..33], (bit % 8) as i32);
+        let source = &bytes[bit / 8..][..33];
+        let count = (bit % 8) as i32;
         let [own, next] = [source.first_chunk(), source.last_chunk()]
             .map(|bytes| load(bytes.unwrap_or(&[0; 32])));
         // There is no shift of bytes; the mask stops bits from crossing between them.
@@ -147,10 +149,12 @@ pub(super) fn fold_e1(sum: &mut PerTimeslot, frames: &[PerTimeslot]) {
 #[target_feature(enable = "avx2")]
 pub(super) fn mark_and_fold_e1(sum: &mut PerTimeslot, frames: &mut [PerTimeslot], words: u64) {
     assert!(frames.len() <= BLOCK_FRAMES);
-    let (mut folded, mut words) = (load(sum), _mm256_setr_epi64x(words as i64, 0, 0, 0));
+    let mut folded = load(sum);
+    let mut words = _mm256_setr_epi64x(words as i64, 0, 0, 0);
     for frame in frames {
         let marked = _mm256_blendv_epi8(load(frame), words, _mm256_setr_epi64x(0xFF, 0, 0, 0));
-        (*frame, folded) = (store(marked), fold_in(folded, marked));
+        *frame = store(marked);
+        folded = fold_in(folded, marked);
         words = _mm256_srli_epi64::<8>(words);
     }
     *sum = store(folded);
@@ -165,11 +169,12 @@ pub(super) fn fold_t1(frames: &[PerTimeslot]) -> [u64; BLOCK_FRAMES] {
         0x0809_0A0B_0C0D_0E0F,
         0x8001_0203_0405_0607u64 as i64,
     );
-    let (degree, [a, b, c, d]) =
-        (_mm256_set1_epi64x(T1_DEGREE.into()), T1_WEIGHTS.map(|weight| weight as i64));
-    let (low, left) =
-        (_mm256_set1_epi64x(((1u64 << T1_DEGREE) - 1) as i64), _mm256_setr_epi64x(a, b, c, d));
-    let (mut folded, right) = ([0; BLOCK_FRAMES], _mm256_sub_epi64(degree, left));
+    let degree = _mm256_set1_epi64x(T1_DEGREE.into());
+    let [a, b, c, d] = T1_WEIGHTS.map(|weight| weight as i64);
+    let low = _mm256_set1_epi64x(((1u64 << T1_DEGREE) - 1) as i64);
+    let left = _mm256_setr_epi64x(a, b, c, d);
+    let mut folded = [0; BLOCK_FRAMES];
+    let right = _mm256_sub_epi64(degree, left);
     for (folded, frame) in folded.iter_mut().zip(frames) {
         let words = _mm256_shuffle_epi8(load(frame), big_endian);
         let words =
@@ -189,15 +194,13 @@ pub(super) fn fold_t1(frames: &[PerTimeslot]) -> [u64; BLOCK_FRAMES] {
 #[target_feature(enable = "avx2")]
 pub(super) fn count_errors(seen: &[u8], expected: &[u8], mask: u8) -> u64 {
     let len = seen.len().min(expected.len());
-    let ((seen, seen_rest), (expected, expected_rest)) =
-        (seen[..len].as_chunks(), expected[..len].as_chunks());
+    let (seen, seen_rest) = seen[..len].as_chunks();
+    let (expected, expected_rest) = expected[..len].as_chunks();
     let ones_in_nibble =
         _mm256_broadcastsi128_si256(_mm_setr_epi8(0, 1, 1, 2, 1, 2, 2, 3, 1, 2, 2, 3, 2, 3, 3, 4));
-    let (low, high, mut sums) = (
-        _mm256_set1_epi8((mask & 0xF) as i8),
-        _mm256_set1_epi8((mask >> 4) as i8),
-        _mm256_setzero_si256(),
-    );
+    let low = _mm256_set1_epi8((mask & 0xF) as i8);
+    let high = _mm256_set1_epi8((mask >> 4) as i8);
+    let mut sums = _mm256_setzero_si256();
     for (seen, expected) in seen.iter().zip(expected) {
         let wrong = _mm256_xor_si256(load(seen), load(expected));
         let nibbles =

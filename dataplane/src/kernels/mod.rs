@@ -43,9 +43,11 @@ pub struct Selection {
 
 impl Selection {
     pub fn new(timeslots: Timeslots) -> Selection {
-        let (mut sources, mut places) = ([0; 32], [0x80; 32]);
+        let mut sources = [0; 32];
+        let mut places = [0x80; 32];
         for (place, timeslot) in timeslots.iter().enumerate() {
-            (sources[place], places[timeslot]) = (timeslot as u8, place as u8);
+            sources[place] = timeslot as u8;
+            places[timeslot] = place as u8;
         }
         Selection { timeslots, width: timeslots.len(), sources, places }
     }
@@ -104,7 +106,7 @@ impl Kernels {
     /// From the slowest to the fastest.
     pub fn available() -> impl Iterator<Item = Kernels> {
         #[cfg(target_arch = "x86_64")]
-        let (avx2, avx512) = {
+        let (avx2, _avx512) = {
             use std::arch::is_x86_feature_detected as has;
             (
                 has!("avx2"),
@@ -112,7 +114,8 @@ impl Kernels {
             )
         };
         #[cfg(not(target_arch = "x86_64"))]
-        let (avx2, avx512) = (false, false);
+        let avx2 = false;
+        let avx512 = false;
         [(Level::Scalar, true), (Level::Avx2, avx2), (Level::Avx512, avx512)]
             .into_iter()
             .filter(|(_, has)| *has)

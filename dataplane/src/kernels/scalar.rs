@@ -53,7 +53,8 @@ pub(super) fn mark_and_fold_e1(sum: &mut PerTimeslot, frames: &mut [PerTimeslot]
 }
 
 pub(super) fn fold_t1(frames: &[PerTimeslot]) -> [u64; BLOCK_FRAMES] {
-    let (mut folded, low) = ([0; BLOCK_FRAMES], (1 << T1_DEGREE) - 1);
+    let mut folded = [0; BLOCK_FRAMES];
+    let low = (1 << T1_DEGREE) - 1;
     for (folded, frame) in folded.iter_mut().zip(frames) {
         for ((word, weight), keep) in
             words(frame).zip(T1_WEIGHTS).zip([u64::MAX >> 8, u64::MAX, u64::MAX, u64::MAX])

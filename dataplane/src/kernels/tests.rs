@@ -13,7 +13,8 @@ proptest! {
     fn gather_and_scatter_match_their_twins(mask: u32, frames in frames(), spare in 0..40usize, background: PerTimeslot) {
         let selection = Selection::new((0..32).filter(|timeslot| (mask | 4) >> timeslot & 1 != 0).collect());
         let outcome = |kernels: Kernels| {
-            let (mut bytes, mut rebuilt) = (vec![7], vec![background; frames.len()]);
+            let mut bytes = vec![7];
+            let mut rebuilt = vec![background; frames.len()];
             kernels.gather(&selection, &frames, &mut bytes);
             kernels.scatter(&selection, &[&bytes[1..], &vec![9; spare]].concat(), &mut rebuilt);
             (bytes, rebuilt)
@@ -34,7 +35,8 @@ proptest! {
     #[test]
     fn folds_match_their_twins(frames in frames(), earlier: PerTimeslot, words: u64) {
         let outcome = |kernels: Kernels| {
-            let (mut sum, mut marked) = (earlier, frames.clone());
+            let mut sum = earlier;
+            let mut marked = frames.clone();
             kernels.fold_e1(&mut sum, &frames);
             kernels.mark_and_fold_e1(&mut sum, &mut marked, words);
             (sum, marked, kernels.fold_t1(&frames))

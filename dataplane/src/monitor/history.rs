@@ -106,7 +106,8 @@ impl History {
 
     /// The change dates from the run's first second, which may lie in an earlier quarter.
     fn change_availability(&mut self) {
-        let (was, mut grades) = (self.is_unavailable, self.run.into_iter().rev());
+        let was = self.is_unavailable;
+        let mut grades = self.run.into_iter().rev();
         for Quarter { counts, .. } in &mut self.quarters {
             for grade in grades.by_ref().take(counts.seconds as usize) {
                 for counts in [&mut self.total, &mut *counts] {
@@ -115,6 +116,7 @@ impl History {
                 }
             }
         }
-        (self.is_unavailable, self.run_len) = (!was, 0);
+        self.is_unavailable = !was;
+        self.run_len = 0;
     }
 }

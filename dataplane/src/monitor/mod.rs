@@ -102,7 +102,8 @@ impl Monitor {
         thresholds: &Thresholds,
         wall_seconds: u64,
     ) {
-        let (old, new) = (std::mem::replace(&mut self.last, status.counters), status.counters);
+        let old = std::mem::replace(&mut self.last, status.counters);
+        let new = status.counters;
         let grown = |count: fn(&Counters) -> u64| count(&new).saturating_sub(count(&old));
         let is_playing = status.playout == PlayoutState::Normal;
         let was_playing = std::mem::replace(&mut self.was_playing, is_playing);

@@ -100,7 +100,8 @@ proptest! {
         let losses: Vec<u64> = runs.iter().flat_map(|(lost, len)| vec![*lost; *len]).collect();
         let mut circuit = Circuit::new(start);
         losses.iter().for_each(|lost| circuit.run(1, |status| lose(status, *lost)));
-        let (mut expected, mut is_unavailable) = ([[0; 3]; 2], false);
+        let mut expected = [[0; 3]; 2];
+        let mut is_unavailable = false;
         for (at, lost) in losses.iter().enumerate() {
             if losses.get(at..at + 10).is_some_and(|next| next.iter().all(|lost| (*lost >= 300) != is_unavailable)) {
                 is_unavailable = !is_unavailable;

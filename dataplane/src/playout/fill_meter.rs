@@ -71,11 +71,14 @@ impl FillMeter {
     pub(super) fn add(&mut self, wait: i64, at: Time) -> Option<i64> {
         let Waits { least, most, sum, samples, to_next_sample } = &mut self.current;
         if wait < *least || wait > *most {
-            (*least, *most) = (wait.min(*least), wait.max(*most));
+            *least = wait.min(*least);
+            *most = wait.max(*most);
         }
-        (*sum, *to_next_sample) = (*sum + wait, *to_next_sample - 1);
+        *sum += wait;
+        *to_next_sample -= 1;
         if *to_next_sample == 0 {
-            (*samples, *to_next_sample) = (*samples + 1, SAMPLING);
+            *samples += 1;
+            *to_next_sample = SAMPLING;
             self.reference.into_iter().for_each(|longest| self.variation.add(longest.get() - wait));
         }
         (at >= self.closes).then(|| self.close(at))
@@ -83,7 +86,8 @@ impl FillMeter {
 
     #[cold]
     fn close(&mut self, at: Time) -> i64 {
-        (self.past.last, self.reference) = (self.current, NonZeroI64::new(self.current.most));
+        self.past.last = self.current;
+        self.reference = NonZeroI64::new(self.current.most);
         self.past.jitter =
             3 * (self.current.most - self.current.sum / i64::from(self.current.count()));
         self.variation.reach(self.past.last.most - self.past.last.least);
@@ -137,7 +141,8 @@ impl FillMeter {
 
     pub(super) fn fill(&self, now: Time) -> Option<BufferFill> {
         let waits = if self.past.last.count() > 0 { self.past.last } else { self.current };
-        let (Waits { least, most, sum, .. }, count) = (waits, waits.count());
+        let Waits { least, most, sum, .. } = waits;
+        let count = waits.count();
         let micros = |nanos: i64| nanos.max(0) as f64 / 1e3;
         (count > 0 && !self.is_stale(now)).then(|| BufferFill {
             min_us: micros(least),

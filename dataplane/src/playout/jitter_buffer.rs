@@ -133,11 +133,15 @@ impl JitterBuffer {
         for slot in self.slots.iter_mut().map(std::mem::take).filter(|slot| slot.is_full) {
             pool.shelf(self.size).give_back(slot.block);
         }
-        (self.mode, self.ahead, self.history, self.dry_turns) = (Mode::Empty, 0, 0, 0);
+        self.mode = Mode::Empty;
+        self.ahead = 0;
+        self.history = 0;
+        self.dry_turns = 0;
         self.late_run = 0;
         self.successor = None;
         self.empty_run = 0;
-        (self.is_steady, self.is_calm) = (false, false);
+        self.is_steady = false;
+        self.is_calm = false;
     }
 
     /// Whether this packet would fit only after more turns.
@@ -190,7 +194,8 @@ impl JitterBuffer {
                 reception.resume_after_outage(packet.arrival, self.packet_time);
             }
         }
-        let (offset, capacity) = (self.offset(packet.sequence), self.capacity as isize);
+        let offset = self.offset(packet.sequence);
+        let capacity = self.capacity as isize;
         let reach = || (4 * capacity).max((SECOND / self.packet_time) as isize).min(0x4000);
         match self.mode {
             Mode::Playing if (0..capacity).contains(&offset) => {
@@ -262,9 +267,10 @@ impl JitterBuffer {
     /// The slot must be empty.
     #[inline(always)]
     fn store(&mut self, index: u16, packet: Packet<'_>, pool: &mut Pool) {
-        let (Packet { flags, timestamp, arrival, payload, .. }, shelf) =
-            (packet, pool.shelf(self.size));
-        let (block, len) = (shelf.take(), payload.len() as u16);
+        let Packet { flags, timestamp, arrival, payload, .. } = packet;
+        let shelf = pool.shelf(self.size);
+        let block = shelf.take();
+        let len = payload.len() as u16;
         let bytes = shelf.bytes(block, payload.len());
         self.slots[usize::from(index)] = Slot {
             arrival,
@@ -280,8 +286,8 @@ impl JitterBuffer {
 
     fn begin(&mut self, packet: Packet<'_>, reception: &mut Reception, pool: &mut Pool) {
         self.clear(pool);
-        (self.next, self.mode) =
-            (packet.sequence, Mode::Filling { start: packet.arrival.shifted(reception.half) });
+        self.next = packet.sequence;
+        self.mode = Mode::Filling { start: packet.arrival.shifted(reception.half) };
         self.insert(0, packet, reception, pool);
     }
 
@@ -302,7 +308,9 @@ impl JitterBuffer {
                 return;
             }
             self.head = self.index(self.capacity - back);
-            (self.next, self.ahead, offset) = (packet.sequence, self.ahead + back, 0);
+            self.next = packet.sequence;
+            self.ahead += back;
+            offset = 0;
         }
         let own_start = packet.arrival.shifted(reception.half - offset as i64 * self.packet_time);
         self.mode = Mode::Filling { start: start.min(own_start) };
@@ -416,8 +424,10 @@ impl JitterBuffer {
     /// The next turn's packet, which must have come.
     #[inline(always)]
     pub(crate) fn take<'a>(&mut self, pool: &'a mut Pool) -> Packet<'a> {
-        let (slot, shelf) = (&mut self.slots[usize::from(self.head)], pool.shelf(self.size));
-        let (Slot { flags, timestamp, arrival, block, len, .. }, sequence) = (*slot, self.next);
+        let slot = &mut self.slots[usize::from(self.head)];
+        let shelf = pool.shelf(self.size);
+        let Slot { flags, timestamp, arrival, block, len, .. } = *slot;
+        let sequence = self.next;
         slot.is_full = false;
         self.ahead -= 1;
         self.pass(true);
@@ -427,7 +437,8 @@ impl JitterBuffer {
 
     #[inline(always)]
     fn pass(&mut self, had_packet: bool) {
-        (self.head, self.next) = (self.index(1), self.next.wrapping_add(1));
+        self.head = self.index(1);
+        self.next = self.next.wrapping_add(1);
         self.history = self.history << 1 | u64::from(had_packet);
     }
 
@@ -468,7 +479,8 @@ impl JitterBuffer {
             reception.ledger.counters.missing += 1;
         } else {
             reception.ledger.counters.underruns += u64::from(self.dry_turns == 0);
-            (self.dry_turns, self.is_steady) = (self.dry_turns + 1, false);
+            self.dry_turns += 1;
+            self.is_steady = false;
         }
         reception.missed();
         Turn::Missing

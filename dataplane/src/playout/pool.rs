@@ -49,11 +49,13 @@ impl Pool {
     /// Grows by one segment, if such a promise would need more. Says whether it did.
     pub(super) fn make_room(&mut self, count: usize, len: usize) -> bool {
         let size = Size::of(len);
-        let (shelf, stride) = (self.shelf(size), usize::from(size.0) * CACHE_LINE);
+        let shelf = self.shelf(size);
+        let stride = usize::from(size.0) * CACHE_LINE;
         if shelf.blocks >= shelf.promised + count {
             return false;
         }
-        let (start, more) = (shelf.segments.len() * SEGMENT_LEN, SEGMENT_LEN / stride);
+        let start = shelf.segments.len() * SEGMENT_LEN;
+        let more = SEGMENT_LEN / stride;
         shelf.segments.push(Box::new(Segment([0; SEGMENT_LEN])));
         shelf.blocks += more;
         shelf.free.reserve(shelf.blocks - shelf.free.len());
@@ -136,7 +138,8 @@ mod tests {
         fn promised_blocks_never_overlap_and_their_memory_is_returned(
             promises in prop::collection::vec((1..40usize, prop_oneof![1..200usize, 1..=MAX_PACKET]), 1..8),
         ) {
-            let (mut pool, mut held) = (Pool::new(), Vec::new());
+            let mut pool = Pool::new();
+            let mut held = Vec::new();
             for &(count, len) in &promises {
                 let size = pool.promise(count, len);
                 for _ in 0..count {

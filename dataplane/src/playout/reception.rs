@@ -206,7 +206,8 @@ impl Reception {
     pub(crate) fn played(&mut self) {
         self.run = if self.is_losing() { self.run + 1 } else { 0 };
         if self.run == 0 || self.run >= self.ledger.leave_loss {
-            (self.state, self.run) = (PlayoutState::Normal, 0);
+            self.state = PlayoutState::Normal;
+            self.run = 0;
         }
     }
 
@@ -223,7 +224,8 @@ impl Reception {
         self.ledger.damage.note_filler();
         self.run = if self.is_losing() { 0 } else { self.run + 1 };
         if self.run >= self.ledger.enter_loss {
-            (self.state, self.run) = (PlayoutState::PacketLoss, 0);
+            self.state = PlayoutState::PacketLoss;
+            self.run = 0;
             self.ledger.counters.outages += 1;
             self.remote = RemoteDefects::default();
         }

@@ -31,7 +31,8 @@ impl SequenceTracker {
         let behind = u32::from(ahead.unsigned_abs());
         if (1..REACH).contains(&ahead) {
             self.seen = self.seen.checked_shl(behind).unwrap_or(0) | 1;
-            (self.highest, self.stale_run) = (Some(sequence), 0);
+            self.highest = Some(sequence);
+            self.stale_run = 0;
             self.missing += u64::from(behind - 1);
             Novelty::Newest
         } else if ahead > 0 || behind >= HISTORY {
@@ -47,7 +48,9 @@ impl SequenceTracker {
     }
 
     fn begin(&mut self, sequence: u16, novelty: Novelty) -> Novelty {
-        (self.highest, self.seen, self.stale_run) = (Some(sequence), 1, 0);
+        self.highest = Some(sequence);
+        self.seen = 1;
+        self.stale_run = 0;
         novelty
     }
 }

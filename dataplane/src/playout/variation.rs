@@ -42,7 +42,8 @@ impl Variation {
     #[inline(never)]
     pub(super) fn add(&mut self, nanos: i64) {
         let micros = (nanos / 1000).clamp(0, top(BUCKETS - 1).into()) as u32;
-        (self.recent[usize::from(self.len)], self.most) = (micros, self.most.max(micros));
+        self.recent[usize::from(self.len)] = micros;
+        self.most = self.most.max(micros);
         self.len = (self.len + 1) % BATCH as u8;
         if self.len == 0 {
             count(&self.recent, &mut self.counts);

@@ -115,8 +115,8 @@ pub(super) fn line(service: &Service, trunk: usize, line: LineFormat) -> Result<
         Payload::Cesopsn { .. } => None,
         Payload::Aal1Structured { cas, .. } | Payload::Aal2 { cas, .. } => cas,
     };
-    let (wanted, free) =
-        (service.bundles().get(trunk).copied().unwrap_or_default(), line.timeslots());
+    let wanted = service.bundles().get(trunk).copied().unwrap_or_default();
+    let free = line.timeslots();
     if free.is_empty() {
         let message = "timeslots need a framed line: give it framing g704 or crc4 (E1), or sf or esf (T1, J1)";
         Err(ServiceError::new("line", message))

@@ -75,7 +75,8 @@ impl ControlWord {
     }
 
     pub(crate) fn emit(self) -> [u8; LEN] {
-        let (flags, length) = (u32::from(self.flags.0), u32::from(self.length));
+        let flags = u32::from(self.flags.0);
+        let length = u32::from(self.length);
         (flags << 20 | length << 16 | u32::from(self.sequence)).to_be_bytes()
     }
 }

@@ -48,7 +48,8 @@ struct Audit {
 impl Audit {
     fn run(&mut self, millis: u64, is_lost: bool) {
         for _ in 0..millis {
-            let (delay, jump) = (self.delay, self.jump);
+            let delay = self.delay;
+            let jump = self.jump;
             self.rig.run_impaired(ms(1), |_, frame| {
                 add_to_sequence(frame, jump);
                 if is_lost { vec![] } else { vec![delay] }

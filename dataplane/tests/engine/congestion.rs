@@ -38,12 +38,14 @@ impl Uplink for Narrow {
 
 /// The far end's counters, after the near end's first uplink has stalled.
 fn after(buffer: Duration, uplinks: usize, stall: Duration) -> Counters {
-    let (format, service) = (LineFormat::unframed(LineType::E1), satop(LineType::E1));
+    let format = LineFormat::unframed(LineType::E1);
+    let service = satop(LineType::E1);
     let mut rig = Rig::with_lines(format, ClockMode::Internal, &random_bytes(1, 200_000));
     let mut treatment = Treatment::default_for(&service, LineType::E1);
     treatment.jitter_buffer = buffer;
     rig.connect(ID, &service, treatment, 1);
-    let (engine, is_stalled) = (&mut rig.near.engine, Arc::new(AtomicBool::new(false)));
+    let engine = &mut rig.near.engine;
+    let is_stalled = Arc::new(AtomicBool::new(false));
     engine.swap_uplink_driver(UplinkId(0), |inner| {
         (Box::new(Narrow { inner, is_stalled: is_stalled.clone(), has_frame: false }), ())
     });

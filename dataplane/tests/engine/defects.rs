@@ -55,7 +55,8 @@ fn run_with_flags(rig: &mut Rig, flags: u8) {
 #[test]
 fn cesopsn_follows_the_l_and_m_table() {
     use {FaultAction as Fault, RdiAction as Rdi};
-    let (live, idle) = (abcd_at(0)[1], 0b1101);
+    let live = abcd_at(0)[1];
+    let idle = 0b1101;
     for (flags, fault, rdi, expected, is_malformed) in [
         (0, Fault::Ais, Rdi::Rai, (true, live, None), false),
         (0b10, Fault::Ais, Rdi::None, (true, live, None), false),
@@ -72,7 +73,8 @@ fn cesopsn_follows_the_l_and_m_table() {
         (L | 0b11, Fault::None, Rdi::None, (false, live, None), true),
     ] {
         let mut rig = structured_rig(cesopsn(Signalling::Trunk(CasFraming::E1)), |treatment| {
-            (treatment.on_remote_fault, treatment.on_remote_rdi) = (fault, rdi);
+            treatment.on_remote_fault = fault;
+            treatment.on_remote_rdi = rdi;
         });
         run_with_flags(&mut rig, flags);
         assert_eq!(
@@ -95,7 +97,8 @@ fn tdmoip_has_its_own_rules() {
     ] {
         let mut rig = structured_rig(aal1(), |treatment| treatment.on_remote_rdi = RdiAction::Rai);
         run_with_flags(&mut rig, flags);
-        let (outcome, status) = (outcome(&rig), rig.status());
+        let outcome = outcome(&rig);
+        let status = rig.status();
         assert_eq!(
             (outcome.0, outcome.2, status.remote.fault, status.counters.malformed > 0),
             (has_data, alarm, is_fault, is_malformed)
@@ -107,7 +110,8 @@ fn tdmoip_has_its_own_rules() {
 fn a_line_fault_sets_l_and_a_remote_alarm_sets_m_or_r() {
     for (payload, remote_alarm_flags) in [(cesopsn(Signalling::None), 0b10), (aal1(), R)] {
         let mut rig = structured_rig(payload, |treatment| treatment.suppress_payload = true);
-        let (mut framer, mut yellow) = (Framer::new(e1_cas()), Vec::new());
+        let mut framer = Framer::new(e1_cas());
+        let mut yellow = Vec::new();
         framer.set_remote_alarm(true);
         framer.emit(&mut random_frames(2, 1200), &mut yellow);
         *rig.near.tapes[0].lock().unwrap() = Tape { source: yellow, ..Tape::default() };
@@ -179,7 +183,8 @@ fn a_bundle_that_was_never_signalled_plays_idle_code_then_ais_and_starts_with_it
     let mut rig = Rig::with_lines(e1_cas(), ClockMode::Internal, &source);
     let service = Service::new(cesopsn(Signalling::Trunk(CasFraming::E1)), None, 1496).unwrap();
     let mut treatment = Treatment::default_for(&service, LineType::E1);
-    (treatment.idle_code, treatment.idle_abcd) = (0x54, 0b1001);
+    treatment.idle_code = 0x54;
+    treatment.idle_abcd = 0b1001;
     treatment.on_remote_fault = FaultAction::Ais;
     for end in [&mut rig.near, &mut rig.far] {
         let setup = PseudowireSetup::new(service.clone(), vec![LINE], treatment, 1);

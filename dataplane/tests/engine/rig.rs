@@ -89,16 +89,15 @@ pub(crate) struct End {
 
 impl End {
     fn new() -> End {
-        let (mut engine, queues) = (Engine::default(), Arc::default());
+        let mut engine = Engine::default();
+        let queues = Arc::default();
         engine.add_uplink(Box::new(QueueUplink(Arc::clone(&queues), Vec::new())));
         End { engine, tapes: Vec::new(), queues }
     }
 
     pub(crate) fn add_line(&mut self, format: LineFormat, clock: ClockMode, source: Vec<u8>) {
-        let (id, tape) = (
-            LineId(self.tapes.len() as u32),
-            Arc::new(Mutex::new(Tape { source, ..Tape::default() })),
-        );
+        let id = LineId(self.tapes.len() as u32);
+        let tape = Arc::new(Mutex::new(Tape { source, ..Tape::default() }));
         self.engine
             .add_line(
                 id,
@@ -126,7 +125,8 @@ pub(crate) fn route(labels: &[u32]) -> Route {
 
 pub(crate) fn forwarding(id: PseudowireId) -> Forwarding {
     let mut forwarding = Forwarding::default();
-    (forwarding.in_label, forwarding.route) = (Label::new(100 + id.0), Some(route(&[100 + id.0])));
+    forwarding.in_label = Label::new(100 + id.0);
+    forwarding.route = Some(route(&[100 + id.0]));
 
     forwarding
 }
@@ -173,9 +173,10 @@ impl Rig {
         seed: u64,
     ) {
         let lines: Vec<_> = (0..service.bundles().len().max(1) as u32).map(LineId).collect();
-        let (mut forwarding, second) =
-            (forwarding(id), Label::new(200 + id.0).filter(|_| service.is_paired()));
-        (forwarding.signalling_in_label, forwarding.signalling_out_label) = (second, second);
+        let mut forwarding = forwarding(id);
+        let second = Label::new(200 + id.0).filter(|_| service.is_paired());
+        forwarding.signalling_in_label = second;
+        forwarding.signalling_out_label = second;
         for end in [&mut self.near, &mut self.far] {
             end.engine
                 .add_pseudowire(
@@ -254,7 +255,8 @@ pub(crate) fn framed(
     frames: &mut [PerTimeslot],
     abcd: impl Fn(usize) -> PerTimeslot,
 ) -> Vec<u8> {
-    let (mut framer, mut bytes) = (Framer::new(format), Vec::new());
+    let mut framer = Framer::new(format);
+    let mut bytes = Vec::new();
     for (index, frame) in frames.iter_mut().enumerate() {
         *framer.signalling() = abcd(index);
         framer.emit(std::slice::from_mut(frame), &mut bytes);
@@ -267,8 +269,9 @@ pub(crate) fn deframed(
     format: LineFormat,
     bytes: &[u8],
 ) -> Vec<(PerTimeslot, Option<PerTimeslot>, Option<Alarm>)> {
-    let (mut deframer, mut block, mut frames) =
-        (Deframer::new(format), Block::default(), Vec::new());
+    let mut deframer = Deframer::new(format);
+    let mut block = Block::default();
+    let mut frames = Vec::new();
     for chunk in bytes.chunks(24) {
         deframer.input(chunk.len()).copy_from_slice(chunk);
         while deframer.next_block(&mut block) {

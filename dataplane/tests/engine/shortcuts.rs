@@ -61,7 +61,8 @@ fn bundles() -> impl Strategy<Value = Vec<usize>> {
 fn services(bundles: &[usize]) -> Vec<Service> {
     let width = 31 / bundles.len().max(1);
     let bundle = |(frames, first): (&usize, usize)| {
-        let (timeslots, signalling) = ((first..first + width).collect(), Signalling::None);
+        let timeslots = (first..first + width).collect();
+        let signalling = Signalling::None;
         Service::new(Payload::Cesopsn { timeslots, bytes: width * frames, signalling }, None, 1496)
     };
     match bundles {

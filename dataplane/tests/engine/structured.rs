@@ -123,7 +123,8 @@ proptest! {
     #[test]
     fn every_service_is_bit_exact_and_carries_abcd_changes((service, format) in services(), seed: u64) {
         let Run { sent, played, abcd, status } = run(&service, format, seed, |_, _| vec![Duration::ZERO]);
-        let (timeslots, lag) = (service.bundles()[0], lag(&played, &sent, 3));
+        let timeslots = service.bundles()[0];
+        let lag = lag(&played, &sent, 3);
         for (index, frame) in played.iter().enumerate().skip(SETTLED) {
             let mask = carried_bits(&service, format, index - lag);
             for timeslot in format.timeslots().iter() {
@@ -146,7 +147,8 @@ proptest! {
 
     #[test]
     fn under_loss_no_timeslot_lands_in_anothers_place((service, format) in services(), seed: u64) {
-        let (mut rng, mut burst) = (fastrand::Rng::with_seed(seed), 0usize);
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let mut burst = 0usize;
         let Run { sent, played, .. } = run(&service, format, seed, |_, frame| {
             burst = if rng.u8(..) < 4 { rng.usize(..40) } else { burst.saturating_sub(1) };
             match rng.u8(..20) {
@@ -157,7 +159,8 @@ proptest! {
             }
             (0..1 + usize::from(rng.u8(..) < 20)).map(|_| Duration::from_micros(rng.u64(..2500))).collect()
         });
-        let (lag, mut intact) = (lag(&played, &sent, 3), 0);
+        let lag = lag(&played, &sent, 3);
+        let mut intact = 0;
         for (index, frame) in played.iter().enumerate().skip(SETTLED) {
             for timeslot in service.bundles()[0].iter() {
                 let is_intact = frame[timeslot] | 1 == sent[index - lag][timeslot] | 1;

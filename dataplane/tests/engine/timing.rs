@@ -6,7 +6,9 @@ use crate::rig::*;
 use crate::structured::abcd_at;
 
 pub(crate) fn constant_rate_services(format: LineFormat, rtp: Option<Rtp>) -> Vec<Service> {
-    let (timeslots, line_type, cas) = (format.timeslots(), format.line_type(), format.cas());
+    let timeslots = format.timeslots();
+    let line_type = format.line_type();
+    let cas = format.cas();
     let bytes = if line_type == LineType::E1 { 256 } else { 75 };
     let payloads = [
         Payload::Satop { line_type, bytes, octet_aligned: line_type == LineType::T1 },
@@ -54,11 +56,11 @@ fn every_constant_rate_service_recovers_130_ppm_without_a_slip() {
             [(ClockMode::Adaptive, None), (ClockMode::Differential, Some(rtp(true)))]
         {
             for service in constant_rate_services(format, rtp) {
-                let (mut rig, mut rng) =
-                    (offset_rig(&service, format, clock, ppm), fastrand::Rng::with_seed(1));
+                let mut rig = offset_rig(&service, format, clock, ppm);
+                let mut rng = fastrand::Rng::with_seed(1);
                 rig.run_impaired(ms(60_000), |_, _| vec![Duration::from_nanos(rng.u64(..100_000))]);
-                let (clock, counters) =
-                    (rig.far.engine.clock_status(LINE, rig.now).unwrap(), rig.status().counters);
+                let clock = rig.far.engine.clock_status(LINE, rig.now).unwrap();
+                let counters = rig.status().counters;
                 assert!(
                     (clock.offset_ppm - ppm).abs() < 0.5 && clock.state == ClockState::Locked,
                     "{service}: {clock:?}"

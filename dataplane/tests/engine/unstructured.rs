@@ -58,7 +58,8 @@ fn services() -> impl Strategy<Value = (Service, LineType, usize)> {
 }
 
 fn e1_rig(seconds: usize) -> (Rig, Vec<u8>) {
-    let (source, service) = (random_bytes(1, 256_000 * seconds), satop(LineType::E1));
+    let source = random_bytes(1, 256_000 * seconds);
+    let service = satop(LineType::E1);
     let mut rig = Rig::with_lines(LineFormat::unframed(LineType::E1), ClockMode::Internal, &source);
     rig.connect(ID, &service, Treatment::default_for(&service, LineType::E1), 1);
     (rig, source)
@@ -119,7 +120,8 @@ proptest! {
     fn garbage_never_stops_the_line((service, line_type, _) in services(), seed: u64) {
         let mut rig = Rig::with_lines(LineFormat::unframed(line_type), ClockMode::Adaptive, &random_bytes(seed, 600_000));
         rig.connect(ID, &service, Treatment::default_for(&service, line_type), seed);
-        let (mut rng, duration) = (fastrand::Rng::with_seed(seed), service.packet_time() * 200);
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let duration = service.packet_time() * 200;
         rig.run_impaired(duration, |_, frame| {
             frame[BODY + rng.usize(..8)] = rng.u8(..);
             frame.resize(if rng.bool() { frame.len() } else { rng.usize(..2000) }, 0);
@@ -246,7 +248,8 @@ fn a_stalled_worker_catches_up_without_losing_a_bit() {
 fn either_protected_path_can_fail_without_loss() {
     let (mut rig, source) = e1_rig(2);
     let mut protected = forwarding(ID);
-    (protected.is_protected, protected.protection_in_label) = (true, Label::new(300));
+    protected.is_protected = true;
+    protected.protection_in_label = Label::new(300);
     protected.protection_route = Some(route(&[300]));
     [&mut rig.near, &mut rig.far]
         .into_iter()

@@ -49,7 +49,8 @@ impl<'a> Network<'a> {
 
     fn of(mut ethertype: u16, mut packet: &'a [u8]) -> Option<Network<'a>> {
         while TAGS.contains(&ethertype) {
-            (ethertype, packet) = (short(packet, 2)?, packet.get(4..)?);
+            ethertype = short(packet, 2)?;
+            packet = packet.get(4..)?;
         }
         match ethertype {
             MPLS => Some(Network::Mpls(packet)),

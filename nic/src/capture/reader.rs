@@ -145,8 +145,8 @@ fn read_block(
         PcapBlockOwned::NG(Block::InterfaceDescription(interface))
             if links.len() < MAX_INTERFACES =>
         {
-            let (base, exponent) =
-                (if interface.if_tsresol < 0x80 { 10u64 } else { 2 }, interface.if_tsresol & 0x7F);
+            let base = if interface.if_tsresol < 0x80 { 10u64 } else { 2 };
+            let exponent = interface.if_tsresol & 0x7F;
             let ticks_per_second = base.checked_pow(exponent.into())?;
             links.push(Link {
                 link_type: interface.linktype.0,
@@ -188,8 +188,8 @@ fn read_block(
     packet.original_len = original_len as usize;
     packet.frame.clear();
     packet.frame.extend(&data[..data.len().min(captured_len as usize)]);
-    (packet.link_type, packet.is_cut) =
-        (link.link_type, packet.frame.len() < original_len as usize);
+    packet.link_type = link.link_type;
+    packet.is_cut = packet.frame.len() < original_len as usize;
     Some(true)
 }
 

@@ -22,7 +22,8 @@ impl<W: Write> Writer<W> {
 
     /// `time` counts from 1970.
     pub fn write(&mut self, time: Time, frame: &[u8]) -> io::Result<()> {
-        let (micros, len) = ((time.as_nanos() + 500) / 1000, frame.len() as u32);
+        let micros = (time.as_nanos() + 500) / 1000;
+        let len = frame.len() as u32;
         self.0.write_all(
             [(micros / 1_000_000) as u32, (micros % 1_000_000) as u32, len, len]
                 .map(u32::to_le_bytes)

@@ -96,13 +96,13 @@ impl FileLine {
         };
         if let Source::Direct(file) = std::mem::replace(&mut self.source, Source::Ended) {
             let (producer, consumer) = RingBuffer::new(capacity);
-            (helper.reader, self.source) =
-                (Some((file.into_inner(), producer)), Source::Ring(consumer));
+            helper.reader = Some((file.into_inner(), producer));
+            self.source = Source::Ring(consumer);
         }
         if let Sink::Direct(file) = std::mem::replace(&mut self.sink, Sink::None) {
             let (producer, consumer) = RingBuffer::new(capacity);
-            (helper.writer, self.sink) =
-                (Some((file.into_parts().0, consumer)), Sink::Ring(producer));
+            helper.writer = Some((file.into_parts().0, consumer));
+            self.sink = Sink::Ring(producer);
         }
         helper.exchange();
         let builder = thread::Builder::new().name("file".to_owned()).stack_size(SMALL_STACK);
@@ -245,7 +245,8 @@ impl Drop for FileLine {
         if let Sink::Direct(file) = &mut self.sink {
             file.flush().unwrap_or_else(|cause| note(&self.trouble, "write the tx", cause));
         }
-        (self.source, self.sink) = (Source::Ended, Sink::None);
+        self.source = Source::Ended;
+        self.sink = Sink::None;
         if let Some(helper) = self.helper.take() {
             helper.thread().unpark();
             let _ = helper.join();
@@ -260,12 +261,13 @@ mod tests {
     #[test]
     fn a_recording_waits_to_be_carried_and_loses_no_byte_at_its_end() {
         let folder = tempfile::tempdir().unwrap();
-        let (rx, tx) = (folder.path().join("rx"), folder.path().join("tx"));
+        let rx = folder.path().join("rx");
+        let tx = folder.path().join("tx");
         std::fs::write(&rx, [7; 300]).unwrap();
         for is_live in [false, true] {
             let line = FileLine::open(Some(&rx), Some(&tx)).unwrap();
-            let (mut line, mut bits) =
-                (if is_live { line.in_background(LineType::E1) } else { line }, [0; 256]);
+            let mut line = if is_live { line.in_background(LineType::E1) } else { line };
+            let mut bits = [0; 256];
             assert!(!line.read(&mut bits, Time::ZERO));
             line.carrying();
             while line.read(&mut bits, Time::ZERO) {

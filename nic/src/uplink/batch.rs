@@ -30,18 +30,18 @@ impl Headers {
     fn set(&mut self, index: usize, bytes: &mut [u8]) {
         self.vectors[index] =
             libc::iovec { iov_base: bytes.as_mut_ptr().cast(), iov_len: bytes.len() };
-        (self.messages[index].msg_hdr.msg_iov, self.messages[index].msg_hdr.msg_iovlen) =
-            (&raw mut self.vectors[index], 1);
+        self.messages[index].msg_hdr.msg_iov = &raw mut self.vectors[index];
+        self.messages[index].msg_hdr.msg_iovlen = 1;
     }
 
     fn set_destination(&mut self, index: usize, [a, b, c, d, e, f]: [u8; UDP_PREFIX_LEN]) {
         let address = &mut self.addresses[index];
         address.sin_family = libc::AF_INET as libc::sa_family_t;
-        (address.sin_addr.s_addr, address.sin_port) =
-            (u32::from_ne_bytes([a, b, c, d]), u16::from_ne_bytes([e, f]));
+        address.sin_addr.s_addr = u32::from_ne_bytes([a, b, c, d]);
+        address.sin_port = u16::from_ne_bytes([e, f]);
         let header = &mut self.messages[index].msg_hdr;
-        (header.msg_name, header.msg_namelen) =
-            ((&raw mut *address).cast(), size_of::<libc::sockaddr_in>() as libc::socklen_t);
+        header.msg_name = (&raw mut *address).cast();
+        header.msg_namelen = size_of::<libc::sockaddr_in>() as libc::socklen_t;
     }
 }
 
@@ -63,7 +63,8 @@ impl Batch {
 
     /// Empties the batch, and returns how many datagrams the kernel refused.
     pub(super) fn send(&mut self, socket: BorrowedFd<'_>, has_udp_prefix: bool) -> u64 {
-        let (mut headers, count) = (Headers::new(), std::mem::take(&mut self.count));
+        let mut headers = Headers::new();
+        let count = std::mem::take(&mut self.count);
         for (index, slot) in self.bytes.chunks_exact_mut(self.stride).take(count).enumerate() {
             match slot[..self.lens[index]].split_first_chunk_mut().filter(|_| has_udp_prefix) {
                 Some((prefix, datagram)) => {
@@ -73,7 +74,8 @@ impl Batch {
                 None => headers.set(index, &mut slot[..self.lens[index]]),
             }
         }
-        let (mut next, mut refused) = (0, 0);
+        let mut next = 0;
+        let mut refused = 0;
         while next < count {
             let rest = &mut headers.messages[next..count];
             // SAFETY: each header points into `headers` and `self.bytes`, which outlive the call.
@@ -102,7 +104,8 @@ impl Batch {
             .chunks_exact_mut(self.stride)
             .enumerate()
             .for_each(|(index, slot)| headers.set(index, slot));
-        let (fd, messages) = (socket.as_raw_fd(), headers.messages.as_mut_ptr());
+        let fd = socket.as_raw_fd();
+        let messages = headers.messages.as_mut_ptr();
         // SAFETY: there are BURST headers, each pointing to its own slot of `self.bytes`.
         let count = unsafe {
             libc::recvmmsg(fd, messages, BURST as u32, libc::MSG_DONTWAIT, std::ptr::null_mut())

@@ -77,13 +77,14 @@ pub fn share(
         while empty.push(Vec::with_capacity(max_len)).is_ok() {}
         Ok(Mailbox { arrived, to_send, empty, doorbell: Doorbell::new()? })
     };
-    let (mailboxes, mut ports) =
-        ((0..workers).map(mailbox).collect::<io::Result<Arc<[Mailbox]>>>()?, ports.into_iter());
+    let mailboxes = (0..workers).map(mailbox).collect::<io::Result<Arc<[Mailbox]>>>()?;
+    let mut ports = ports.into_iter();
     let port = |worker: usize| {
         let (device, mut wakers) =
             ports.next().map_or((None, Vec::new()), |port| (Some(port.driver), port.wakers));
         wakers.push(mailboxes[worker].doorbell.waker()?);
-        let (mailboxes, owners) = (mailboxes.clone(), owners.clone());
+        let mailboxes = mailboxes.clone();
+        let owners = owners.clone();
         Ok(Port {
             driver: Box::new(SharedUplink {
                 worker,
@@ -150,7 +151,8 @@ impl Uplink for SharedUplink {
     }
 
     fn receive(&mut self, deliver: &mut dyn FnMut(&[&[u8]])) -> bool {
-        let (mailbox, mut to_wake) = (&self.mailboxes[self.worker], 0u64);
+        let mailbox = &self.mailboxes[self.worker];
+        let mut to_wake = 0u64;
         mailbox.doorbell.answer();
         // The engine stamps a burst as its first packet comes, so all of it must be here by then.
         let waiting = mailbox.arrived.len().min(BURST);
@@ -185,8 +187,8 @@ impl Uplink for SharedUplink {
 
     fn status(&self) -> UplinkStatus {
         let mut status = self.device.as_ref().map(|device| device.status()).unwrap_or_default();
-        (status.rx_dropped, status.tx_dropped) =
-            (status.rx_dropped + self.rx_dropped, status.tx_dropped + self.tx_dropped);
+        status.rx_dropped += self.rx_dropped;
+        status.tx_dropped += self.tx_dropped;
         status
     }
 }

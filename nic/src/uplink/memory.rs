@@ -17,7 +17,8 @@ pub struct Frames {
 impl Frames {
     #[inline]
     pub fn append(&mut self, len: usize) -> &mut [u8] {
-        let (start, end) = (self.len, self.len + len);
+        let start = self.len;
+        let end = self.len + len;
         if end > self.bytes.len() || self.ends.len() == self.ends.capacity() {
             return self.grow_and_append(len);
         }
@@ -36,7 +37,8 @@ impl Frames {
     /// Empties it, even if the frames are not all looked at.
     #[inline]
     pub fn drain(&mut self) -> impl Iterator<Item = &[u8]> {
-        let (bytes, mut start) = (&self.bytes[..], 0);
+        let bytes = &self.bytes[..];
+        let mut start = 0;
         self.len = 0;
         self.ends.drain(..).map(move |end| &bytes[std::mem::replace(&mut start, end)..end])
     }

@@ -25,8 +25,8 @@ pub struct Recording {
 impl Recording {
     pub fn new(labels: Option<[Vec<Label>; 2]>, max_packets: usize, max_bytes: usize) -> Recording {
         // Touching the pages now spares the worker their faults.
-        let (mut bytes, mut packets) =
-            (vec![1; max_bytes], vec![(Time::ZERO, true, 0); max_packets]);
+        let mut bytes = vec![1; max_bytes];
+        let mut packets = vec![(Time::ZERO, true, 0); max_packets];
         bytes.clear();
         packets.clear();
         Recording {

@@ -50,7 +50,8 @@ impl Uplink for Counting {
 
 /// Sends broadcasts, which the engine never sees, until some have gone and come.
 fn wait_for_link(uplink: &mut dyn Uplink) -> Result<()> {
-    let (start, mut sent) = (Instant::now(), 0);
+    let start = Instant::now();
+    let mut sent = 0;
     while uplink.status().foreign == 0 || uplink.status().tx_dropped == sent {
         ensure!(start.elapsed() < PATIENCE, "memif did not connect");
         uplink.reserve(60).into_iter().for_each(|frame| frame.fill(0xFF));
@@ -72,13 +73,16 @@ pub(crate) fn run_engine(side: usize, core: usize, socket: &Path) -> Result<()> 
         &Options { device: &device, queues: 1, ring_size: 1024, mtu: 1500, vlan: None, tap: None },
     )?;
     plesio_nic::scheduling::prepare_thread(Some(core), None)?;
-    let (mut uplink, received) = (ports.remove(0).driver, Arc::new(AtomicU64::new(0)));
+    let mut uplink = ports.remove(0).driver;
+    let received = Arc::new(AtomicU64::new(0));
     wait_for_link(&mut *uplink)?;
     let header =
         EthernetHeader { destination: Mac([2, 0, 0, 0, 0, 2 - side as u8]), source, vlan: None };
     let mut rig = satop_rig(CIRCUITS, vec![Box::new(Counting(uplink, received.clone()))], header)?;
     // Nothing is sent while the first packets fill.
-    let (start, mut sent, mut marks) = (Instant::now(), -f64::from(CIRCUITS), Vec::new());
+    let start = Instant::now();
+    let mut sent = -f64::from(CIRCUITS);
+    let mut marks = Vec::new();
     // The last stretch only keeps the other engine fed until it has its figure.
     for end in [WARM_UP, WARM_UP + ROUND_TIME, 2 * WARM_UP + ROUND_TIME] {
         while start.elapsed() < end {

@@ -27,7 +27,8 @@ impl Pair {
     /// Starts the server, and the client once the server's socket is there.
     pub(super) fn start(command: impl Fn(usize, &Path) -> Result<Command>) -> Result<Pair> {
         let mut pair = Pair { ends: Vec::new(), folder: tempfile::tempdir()? };
-        let (socket, since) = (pair.folder.path().join("memif"), Instant::now());
+        let socket = pair.folder.path().join("memif");
+        let since = Instant::now();
         pair.spawn(command(0, &socket)?)?;
         while !socket.exists() {
             ensure!(pair.ends[0].child.try_wait()?.is_none(), pair.last_words(0));
@@ -41,7 +42,8 @@ impl Pair {
     fn spawn(&mut self, mut command: Command) -> Result<()> {
         let log = File::create(self.folder.path().join(self.ends.len().to_string()))?;
         let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(log).spawn()?;
-        let (stdout, (sender, lines)) = (child.stdout.take(), mpsc::channel());
+        let stdout = child.stdout.take();
+        let (sender, lines) = mpsc::channel();
         self.ends.push(End { child, lines });
         std::thread::spawn(move || {
             let lines = stdout.into_iter().flat_map(|stdout| BufReader::new(stdout).lines());
@@ -106,7 +108,8 @@ mod tests {
 
     #[test]
     fn each_end_is_heard_out_and_a_failure_has_its_cause() {
-        let (server, failing) = ("touch $0; echo 9; cat", "printf 'no memory\\n\\n' >&2; exit 3");
+        let server = "touch $0; echo 9; cat";
+        let failing = "printf 'no memory\\n\\n' >&2; exit 3";
         assert_eq!(lower_rate([server, "echo hello; sleep 0.2; cat"]), Ok(7.0));
         for scripts in [[server, failing], [failing, server]] {
             assert_eq!(

@@ -225,7 +225,8 @@ mod tests {
 
     impl Model {
         fn new(load: f64) -> Model {
-            let (now, lateness) = (Time::ZERO, Duration::ZERO);
+            let now = Time::ZERO;
+            let lateness = Duration::ZERO;
             Model {
                 overload: Overload::new(now),
                 now,

@@ -7,7 +7,8 @@ use super::{fields, saved, tdm};
 use crate::support::*;
 
 fn segment(sender: u8, sequence: u32, data: &[u8]) -> Vec<u8> {
-    let (mut frame, ports) = (Vec::new(), [646, 5000, 646]);
+    let mut frame = Vec::new();
+    let ports = [646, 5000, 646];
     PacketBuilder::ethernet2([2; 6], [2; 6])
         .ipv4([192, 0, 2, sender], [192, 0, 2, 3 - sender], 64)
         .tcp(ports[usize::from(sender)], ports[usize::from(sender) - 1], sequence, 1000)
@@ -143,7 +144,8 @@ fn aal2_is_named_by_its_binding_although_its_packets_vary() {
 fn beyond_the_limits_messages_are_still_counted() {
     let mappings: Vec<_> =
         (1..=66_000).map(|id| about_pseudowire(Kind::LabelMapping, id, 0x11, &[])).collect();
-    let (stream, size) = (mappings.concat(), 1400);
+    let stream = mappings.concat();
+    let size = 1400;
     let frames =
         stream.chunks(size).zip((0..).step_by(size)).map(|(data, at)| (0.0, segment(1, at, data)));
     let report = saved(frames.collect()).json("analyze c.pcap");

@@ -186,8 +186,9 @@ impl Packet {
         let mut objects = Vec::new();
         while !rest.is_empty() {
             let mut read = || {
-                let (len, class, kind) =
-                    (usize::from(rest.u16().filter(|len| len % 4 == 0)?), rest.u8()?, rest.u8()?);
+                let len = usize::from(rest.u16().filter(|len| len % 4 == 0)?);
+                let class = rest.u8()?;
+                let kind = rest.u8()?;
                 Some(Object { class, kind, value: rest.take(len.checked_sub(4)?)?.to_vec() })
             };
             objects.push(read().ok_or(Refusal::Malformed)?);

@@ -91,7 +91,8 @@ impl Signaller {
         if wish.retry_at > now || self.lsps.contains_key(&key) {
             return;
         }
-        let (intent, link) = (&wish.intent, wish.intent.link.clone());
+        let intent = &wish.intent;
+        let link = wish.intent.link.clone();
         let request = Request {
             name: name.clone(),
             egress: intent.egress,
@@ -152,7 +153,8 @@ impl Signaller {
             return;
         };
         wish.backoff = (wish.backoff * 2).clamp(FIRST_RETRY, LONGEST_RETRY);
-        (wish.failure, wish.retry_at) = (Some(reason), now + wish.backoff);
+        wish.failure = Some(reason);
+        wish.retry_at = now + wish.backoff;
         self.timers.push(Reverse((wish.retry_at, key)));
     }
 

@@ -194,7 +194,8 @@ impl Signaller {
 
     pub(super) fn free_labels(&mut self, leg: &mut Leg) {
         let held = std::mem::take(&mut leg.held);
-        (leg.down, leg.up) = (None, None);
+        leg.down = None;
+        leg.up = None;
         match self.links.get_mut(&leg.link) {
             _ if leg.shape.is_packet() => {
                 held.into_iter().filter_map(Label::new).for_each(|label| self.labels.release(label))

@@ -213,17 +213,16 @@ impl Signaller {
         let nodes = |steps: &Option<Vec<Subobject>>| {
             steps.iter().flatten().filter_map(Subobject::address).collect::<Vec<_>>()
         };
-        let (before, after) = (
-            nodes(&lsp.request.recorded),
-            lsp.reply.as_ref().map(|reply| nodes(&reply.recorded)).unwrap_or_default(),
-        );
+        let before = nodes(&lsp.request.recorded);
+        let after = lsp.reply.as_ref().map(|reply| nodes(&reply.recorded)).unwrap_or_default();
         let route = before
             .into_iter()
             .rev()
             .chain(lsp.request.recorded.as_ref().map(|_| self.node))
             .chain(after)
             .collect();
-        let (role, bidirectional) = (lsp.role(), lsp.request.upstream.is_some());
+        let role = lsp.role();
+        let bidirectional = lsp.request.upstream.is_some();
         LspStatus {
             connection: lsp.cross_connect(key),
             state,
@@ -239,7 +238,8 @@ impl Signaller {
     /// An LSP that starts here, whether it is signalled or not.
     pub fn own_lsp(&self, name: &str) -> Option<LspStatus> {
         let wish = self.wishes.get(name)?;
-        let (key, intent) = (self.key_of(&wish.intent), &wish.intent);
+        let key = self.key_of(&wish.intent);
+        let intent = &wish.intent;
         if let Some(status) = self.lsps.get(&key).map(|lsp| self.describe(key, lsp)) {
             // A refusal says more than the attempt that follows it.
             return Some(LspStatus {
@@ -260,7 +260,9 @@ impl Signaller {
             from: None,
             to: None,
         };
-        let (state, role, reason) = (LspState::Down, Role::Ingress, wish.failure.clone());
+        let state = LspState::Down;
+        let role = Role::Ingress;
+        let reason = wish.failure.clone();
         Some(LspStatus {
             connection,
             state,

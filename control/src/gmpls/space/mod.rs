@@ -156,7 +156,8 @@ impl Space {
 
     /// Takes those of `labels` that are not in `held`, and adds them to it; or takes none.
     pub(super) fn claim(&mut self, shape: Shape, labels: &Labels, held: &mut Vec<u32>) -> bool {
-        let (units, before) = (labels.units(), held.len());
+        let units = labels.units();
+        let before = held.len();
         let is_distinct = units.iter().collect::<BTreeSet<_>>().len() == units.len();
         // The two directions of a whole link may have different port numbers.
         let is_held = |label: &u32, held: &[u32]| {

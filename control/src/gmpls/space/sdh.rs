@@ -156,8 +156,8 @@ impl Tree {
                 .all(|aug| aug.load == 0)
                 .then_some(0);
         }
-        let (third, group) =
-            (&aug.thirds[place.third], aug.thirds[place.third].groups[place.group]);
+        let third = &aug.thirds[place.third];
+        let group = aug.thirds[place.third].groups[place.group];
         match () {
             () if aug.is_whole
                 || third.is_whole
@@ -194,8 +194,8 @@ impl Tree {
         } else {
             THIRD_LOAD
         };
-        (aug.load, aug.has_au3) =
-            (if is_taken { aug.load + load } else { aug.load - load }, place.has_au3);
+        aug.load = if is_taken { aug.load + load } else { aug.load - load };
+        aug.has_au3 = place.has_au3;
         let third = &mut aug.thirds[place.third];
         if unit.is_low_order() {
             third.groups[place.group] = Group {
@@ -211,7 +211,8 @@ impl Tree {
     /// Every label that the signal could have in an AUG, by the usual branch first.
     fn labels(&self, unit: Unit, aug: usize) -> impl Iterator<Item = u32> + use<> {
         let s = (aug as u32 + 1) << 16;
-        let (by_u, by_k) = ([1, 2, 3].map(|u| s | u << 12), [1, 2, 3].map(|k| s | k << 8));
+        let by_u = [1, 2, 3].map(|u| s | u << 12);
+        let by_k = [1, 2, 3].map(|k| s | k << 8);
         let thirds = match self.root {
             _ if unit.signal_type == VC_4 => vec![s],
             Root::Vc3 { .. } => vec![0],

@@ -193,7 +193,9 @@ impl Pseudowires {
             .map(|(id, label)| (id, label, parameters.for_signalling(), Some(config.id.clone())));
         let data = (config.id.clone(), config.label, parameters, signalling.map(|(id, _)| id));
         for (id, label, parameters, partner) in [data].into_iter().chain(partner) {
-            let (pw_type, group, token) = (config.service.pw_type(), config.group, config.token);
+            let pw_type = config.service.pw_type();
+            let group = config.group;
+            let token = config.token;
             let mut local = Local {
                 pw_type,
                 parameters,

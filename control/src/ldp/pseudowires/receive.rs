@@ -55,7 +55,8 @@ impl Pseudowires {
                 Fec::Pseudowire(fec @ PwFec { id: Some(id), .. }),
                 Some(label),
             ) => {
-                let (mapping, status) = (message.reference(), message.pw_status);
+                let mapping = message.reference();
+                let status = message.pw_status;
                 self.keep(
                     id.reversed(),
                     Remote {
@@ -190,8 +191,8 @@ impl Pseudowires {
     }
 
     fn keep(&mut self, id: PwId, mut new: Remote, out: &mut PduWriter, now: Time) {
-        let (local, is_full) =
-            (self.local.get(&id), self.remote.len() >= MAX_BINDINGS + self.local.len());
+        let local = self.local.get(&id);
+        let is_full = self.remote.len() >= MAX_BINDINGS + self.local.len();
         let suits = |remote: &Remote| {
             local.map_or(tdm::is_tdm(remote.fec.pw_type), |local| {
                 local.pw_type == remote.fec.pw_type

@@ -182,11 +182,13 @@ impl PwFec {
     }
 
     fn read(is_generalized: bool, cursor: &mut Cursor<'_>) -> Option<PwFec> {
-        let (word, len) = (cursor.u16()?, cursor.u8()?);
+        let word = cursor.u16()?;
+        let len = cursor.u8()?;
         let group = if is_generalized { None } else { Some(cursor.u32()?) };
         let mut info = Cursor(cursor.take(len.into())?);
         let mut attachment = || {
-            let (kind, len) = (info.u8()?, info.u8()?);
+            let kind = info.u8()?;
+            let len = info.u8()?;
             Some(AttachmentId { kind, value: info.take(len.into())?.to_vec() })
         };
         let id = match is_generalized {

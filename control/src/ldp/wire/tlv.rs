@@ -38,7 +38,9 @@ const LEARN_FROM_NETWORK: u16 = 1;
 const ANNOUNCED: u8 = 0x80;
 
 pub(super) fn read_all(mut body: Cursor<'_>, message: &mut Message) -> Result<(), StatusCode> {
-    let (mut group, mut parameters, mut advisory) = (None, None, Ok(()));
+    let mut group = None;
+    let mut parameters = None;
+    let mut advisory = Ok(());
     while !body.is_empty() {
         let (type_field, len) = body.u16().zip(body.u16()).ok_or(StatusCode::BAD_TLV_LENGTH)?;
         let mut value = Cursor(body.take(len.into()).ok_or(StatusCode::BAD_TLV_LENGTH)?);
@@ -74,7 +76,8 @@ pub(super) fn read_all(mut body: Cursor<'_>, message: &mut Message) -> Result<()
         if let Fec::Pseudowire(fec) = fec
             && fec.is_generalized
         {
-            (fec.group, fec.parameters) = (group, parameters.unwrap_or_default().to_vec());
+            fec.group = group;
+            fec.parameters = parameters.unwrap_or_default().to_vec();
         }
     }
     // Answering a notification with another could go on for ever.
@@ -117,7 +120,8 @@ fn read_fixed(kind: u16, mut value: Cursor<'_>, message: &mut Message) -> Option
         REQUEST_ID => message.request_id = Some(value.u32()?),
         PW_STATUS => message.pw_status = Some(value.u32()?),
         STATUS => {
-            let (word, about) = (value.u32()?, (value.u32()?, value.u16()?));
+            let word = value.u32()?;
+            let about = (value.u32()?, value.u16()?);
             message.status = Some(Status {
                 code: StatusCode(word & 0x3FFF_FFFF),
                 is_fatal: word & FATAL != 0,
@@ -129,8 +133,10 @@ fn read_fixed(kind: u16, mut value: Cursor<'_>, message: &mut Message) -> Option
                 Some(Hello { hold_time: value.u16()?, is_targeted: value.u16()? & TARGETED != 0 })
         }
         SESSION => {
-            let (version, keepalive, _modes, max_pdu_len) =
-                (value.u16()?, value.u16()?, value.u16()?, value.u16()?);
+            let version = value.u16()?;
+            let keepalive = value.u16()?;
+            let _modes = value.u16()?;
+            let max_pdu_len = value.u16()?;
             message.session = Some(SessionParameters {
                 version,
                 keepalive,
@@ -139,7 +145,8 @@ fn read_fixed(kind: u16, mut value: Cursor<'_>, message: &mut Message) -> Option
             });
         }
         FT_SESSION => {
-            let (flags, _reserved) = (value.u16()?, value.u16()?);
+            let flags = value.u16()?;
+            let _reserved = value.u16()?;
             let restart = Restart { reconnect_ms: value.u32()?, recovery_ms: value.u32()? };
             message.restart = (flags & LEARN_FROM_NETWORK != 0).then_some(restart);
         }

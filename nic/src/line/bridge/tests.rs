@@ -159,7 +159,8 @@ proptest! {
         rig.deliver_bursts(start, 8, 1001 + backlog..2000, |_| 0);
         prop_assert!((0..=1000).contains(&rig.delays(start).pop().unwrap()));
         // The engine's count of frames and the device's multiframe agree.
-        let (count, last) = (rig.sent.len() as u64, rig.sent.last().unwrap());
+        let count = rig.sent.len() as u64;
+        let last = rig.sent.last().unwrap();
         prop_assert_eq!((count - 1) % 2, last.frame.unwrap() / 8 % 2);
     }
 

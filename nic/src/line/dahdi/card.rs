@@ -96,8 +96,8 @@ impl Card {
             }
         };
         if !ours.iter().all(is_ready) {
-            let ((kind, idle), first) =
-                (if is_robbed { ("cas", ":0000") } else { ("clear", "") }, ours[0].number());
+            let (kind, idle) = if is_robbed { ("cas", ":0000") } else { ("clear", "") };
+            let first = ours[0].number();
             return Err(refuse(format!(
                 "put {kind}={first}-{}{idle} in /etc/dahdi/system.conf, and run dahdi_cfg",
                 first + timeslots - 1

@@ -82,8 +82,8 @@ impl Control<'_> {
         &mut self,
         flags: RecvFlags,
     ) -> io::Result<Option<(Heard, Option<OwnedFd>)>> {
-        let (mut bytes, mut space) =
-            ([0; 4096], [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))]);
+        let mut bytes = [0; 4096];
+        let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
         let mut ancillary = RecvAncillaryBuffer::new(&mut space);
         let len = rustix::net::recvmsg(
             &self.socket,

@@ -40,8 +40,9 @@ impl PatternOptions {
                 ppm: self.ppm,
             });
         }
-        let (framer, deframer, pending) =
-            (Framer::new(format), Deframer::new(format), Vec::with_capacity(32 * BLOCK_FRAMES));
+        let framer = Framer::new(format);
+        let deframer = Deframer::new(format);
+        let pending = Vec::with_capacity(32 * BLOCK_FRAMES);
         let mut line = Framed {
             options: self,
             format,
@@ -112,7 +113,8 @@ struct Framed {
 
 impl Framed {
     fn generate(&mut self, count: usize, since: Time) {
-        let (mut frames, mut bytes) = ([[0xFF; 32]; BLOCK_FRAMES], [0; 32 * BLOCK_FRAMES]);
+        let mut frames = [[0xFF; 32]; BLOCK_FRAMES];
+        let mut bytes = [0; 32 * BLOCK_FRAMES];
         for (selection, tester) in &mut self.bundles {
             tester.generate(&mut bytes[..count * selection.timeslots().len()], since);
             Kernels::best().scatter(selection, &bytes, &mut frames[..count]);
@@ -162,7 +164,8 @@ impl Line for Framed {
         } else {
             0xFF
         };
-        let (mut old, whole) = (std::mem::take(&mut self.bundles), [self.format.timeslots()]);
+        let mut old = std::mem::take(&mut self.bundles);
+        let whole = [self.format.timeslots()];
         for &timeslots in if bundles.is_empty() { &whole } else { bundles } {
             let kept = old
                 .iter()
@@ -183,12 +186,11 @@ impl Line for Framed {
         for (selection, tester) in &self.bundles {
             let mut bert = tester.status();
             bert.timeslots = Some(selection.timeslots());
-            (total.sync, total.delay) = (total.sync && bert.sync, total.delay.or(bert.delay));
-            (total.bits, total.errors, total.sync_losses) = (
-                total.bits + bert.bits,
-                total.errors + bert.errors,
-                total.sync_losses + bert.sync_losses,
-            );
+            total.sync = total.sync && bert.sync;
+            total.delay = total.delay.or(bert.delay);
+            total.bits += bert.bits;
+            total.errors += bert.errors;
+            total.sync_losses += bert.sync_losses;
             total.late_bits = bert.late_bits.map(|late| late + total.late_bits.unwrap_or(0));
             total.bundles.push(bert);
         }

@@ -48,7 +48,8 @@ impl Sequence {
             bits.chunks(8).map(|bits| bits.iter().fold(0, |byte, bit| byte << 1 | bit)).collect();
         // Every eighth bit obeys the same rule as every bit does, and so whole bytes obey it.
         (degree..period + degree).for_each(|at| bytes.push(bytes[at - degree] ^ bytes[at - tap]));
-        let (mut landmarks, mut state) = (vec![0; 1 << (degree as u32 - LANDMARK_BITS)], 0);
+        let mut landmarks = vec![0; 1 << (degree as u32 - LANDMARK_BITS)];
+        let mut state = 0;
         for (byte, end) in bytes.iter().zip(1..) {
             state = (state << 1 | usize::from(byte >> 7)) & period;
             if state.trailing_zeros() >= LANDMARK_BITS {
@@ -78,7 +79,8 @@ impl Sequence {
         }
         let mut steps = 0;
         while state.trailing_zeros() < LANDMARK_BITS {
-            (state, steps) = ((state << 1 | next_bit(state)) & period, steps + 1);
+            state = (state << 1 | next_bit(state)) & period;
+            steps += 1;
         }
         Some((self.landmarks[state >> LANDMARK_BITS] as usize + period - steps) % period)
     }
@@ -95,8 +97,8 @@ impl Sequence {
         while done < len {
             let (piece, after) = rest.split_at(rest.len().min(len - done));
             visit(done, piece);
-            (done, *rest) =
-                (done + piece.len(), if after.is_empty() { &self.bytes } else { after });
+            done += piece.len();
+            *rest = if after.is_empty() { &self.bytes } else { after };
         }
     }
 }

@@ -164,7 +164,8 @@ impl Tester {
         if self.expecting.is_empty() {
             return self.search(bytes);
         }
-        let (period, mut errors) = (self.sequence.bytes.len(), 0);
+        let period = self.sequence.bytes.len();
+        let mut errors = 0;
         let start = period - self.expecting.len();
         self.sequence.walk(&mut self.expecting, bytes.len(), |at, piece| {
             errors += differences(&bytes[at..at + piece.len()], piece, self.mask)
@@ -184,7 +185,9 @@ impl Tester {
         self.strain = (self.strain + errors)
             .saturating_sub(len as u64 * u64::from(self.mask.count_ones()) / 5);
         if self.strain > STRAIN_TO_LOSE {
-            (self.expecting, self.strain, self.sync_losses) = (&[], 0, self.sync_losses + 1);
+            self.expecting = &[];
+            self.strain = 0;
+            self.sync_losses += 1;
         }
     }
 
@@ -199,8 +202,8 @@ impl Tester {
             self.search.extend(more);
             let period = self.sequence.bytes.len();
             let found = self.sequence.locate(&self.search).filter(|end| {
-                let (mut rest, mut errors) =
-                    (&self.sequence.bytes[(end + period - PROOF_LEN) % period..], 0);
+                let mut rest = &self.sequence.bytes[(end + period - PROOF_LEN) % period..];
+                let mut errors = 0;
                 self.sequence.walk(&mut rest, PROOF_LEN, |at, piece| {
                     errors += differences(&self.search[at..at + piece.len()], piece, self.mask)
                 });
@@ -224,12 +227,10 @@ impl Tester {
 
     pub fn status(&self) -> Bert {
         let mut bert = Bert::default();
-        (bert.sync, bert.bits, bert.errors, bert.sync_losses) = (
-            !self.expecting.is_empty(),
-            self.bytes * u64::from(self.mask.count_ones()),
-            self.errors,
-            self.sync_losses,
-        );
+        bert.sync = !self.expecting.is_empty();
+        bert.bits = self.bytes * u64::from(self.mask.count_ones());
+        bert.errors = self.errors;
+        bert.sync_losses = self.sync_losses;
         bert.late_bits = self.deadline.as_ref().map(|deadline| deadline.late_bits);
         bert.errors += bert.late_bits.unwrap_or(0);
         bert.delay = self.delay.as_ref().map(|meter| percentiles(&meter.nanos));
@@ -265,7 +266,8 @@ mod tests {
             pattern in patterns(), start in 0..9_000_000usize, shift in 0..8u32, piece in 1..300usize,
             flips in prop::collection::hash_set(800..40_000usize, 0..50),
         ) {
-            let (mut tester, mut bytes) = (Tester::new(pattern, 0xFF, None).starting_at(start), [0; 5001]);
+            let mut tester = Tester::new(pattern, 0xFF, None).starting_at(start);
+            let mut bytes = [0; 5001];
             tester.generate(&mut bytes, Time::ZERO);
             let mut bytes = shifted(&bytes, shift);
             flips.iter().for_each(|bit| bytes[bit / 8] ^= 1 << (bit % 8));
@@ -276,7 +278,8 @@ mod tests {
 
         #[test]
         fn a_slip_of_one_bit_is_seen_and_survived(pattern in patterns(), start in 0..9_000_000usize) {
-            let (mut tester, mut bytes) = (Tester::new(pattern, 0xFF, None).starting_at(start), [0; 9000]);
+            let mut tester = Tester::new(pattern, 0xFF, None).starting_at(start);
+            let mut bytes = [0; 9000];
             tester.generate(&mut bytes, Time::ZERO);
             [&bytes[..1000], &shifted(&bytes[1000..], 1)].concat().chunks(100).for_each(|piece| tester.check(piece, Time::ZERO));
             prop_assert_eq!((tester.status().sync, tester.status().sync_losses), (true, 1));
@@ -292,8 +295,8 @@ mod tests {
 
     #[test]
     fn the_delay_is_read_from_the_patterns_phase() {
-        let (mut tester, mut bytes) =
-            (Tester::new(Pattern::Prbs23, 0xFF, Some(2_048_000)), [0; 256]);
+        let mut tester = Tester::new(Pattern::Prbs23, 0xFF, Some(2_048_000));
+        let mut bytes = [0; 256];
         for sent in (987_654_321_000..).step_by(1_000_000).take(10) {
             tester.generate(&mut bytes, Time::from_nanos(sent));
             tester.check(&bytes, Time::from_nanos(sent + 5_000_000));

@@ -36,8 +36,8 @@ impl Chunk {
     /// The span with this subaddress; or, in a multi-span frame, at this place.
     pub fn parse(frame: &[u8], subaddress: u16, is_multi_span: bool) -> Option<Chunk> {
         let (first, body) = frame.split_first_chunk()?;
-        let (first, place) =
-            (u16::from_be_bytes(*first), if is_multi_span { usize::from(subaddress) } else { 0 });
+        let first = u16::from_be_bytes(*first);
+        let place = if is_multi_span { usize::from(subaddress) } else { 0 };
         let spans = usize::from(first & 0xFF);
         let is_ours = if is_multi_span {
             first & MULTI_SPAN != 0 && place < spans
@@ -49,7 +49,8 @@ impl Chunk {
         else {
             return None;
         };
-        let (channels, has_signalling) = (usize::from(channels), flags & HAS_SIGNALLING != 0);
+        let channels = usize::from(channels);
+        let has_signalling = flags & HAS_SIGNALLING != 0;
         let (signalling_at, samples_at) = match is_multi_span {
             false => {
                 (HEADER_LEN, HEADER_LEN + if has_signalling { signalling_len(channels) } else { 0 })
@@ -62,11 +63,9 @@ impl Chunk {
                 )
             }
         };
-        let (samples, mut frames, mut abcd) = (
-            body.get(samples_at..samples_at + channels * BLOCK_FRAMES)?,
-            [[0xFF; 32]; BLOCK_FRAMES],
-            [0; 32],
-        );
+        let samples = body.get(samples_at..samples_at + channels * BLOCK_FRAMES)?;
+        let mut frames = [[0xFF; 32]; BLOCK_FRAMES];
+        let mut abcd = [0; 32];
         for (samples, channel) in samples.chunks_exact(BLOCK_FRAMES).zip(1..) {
             frames.iter_mut().zip(samples).for_each(|(frame, sample)| frame[channel] = *sample);
             abcd[channel] = body[signalling_at + nibble(channel).0] >> nibble(channel).1 & 0xF;
@@ -156,7 +155,8 @@ mod tests {
     proptest! {
         #[test]
         fn spans_read_back_and_cut_ones_are_refused(chunks in prop::collection::vec(chunks(), 1..=MAX_SPANS), skips_first: bool, cut in 1..300usize) {
-            let (single, multiple) = (chunks[0].emit(7), Chunk::emit_all(&chunks, skips_first));
+            let single = chunks[0].emit(7);
+            let multiple = Chunk::emit_all(&chunks, skips_first);
             prop_assert_eq!([7, 8].map(|subaddress| Chunk::parse(&single, subaddress, false)), [Some(chunks[0].clone()), None]);
             prop_assert_eq!(Chunk::parse(&single[..single.len().saturating_sub(cut)], 7, false), None);
             prop_assert_eq!(multiple.len(), 2 + 278 * chunks.len());

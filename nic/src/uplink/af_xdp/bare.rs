@@ -31,7 +31,8 @@ impl BareLoop {
         let [sender, receiver] = interfaces.map(|interface| {
             open(interface).map_err(|cause: std::io::Error| Error::io("open AF_XDP", cause))
         });
-        let (mut sender, receiver) = (sender?, receiver?);
+        let mut sender = sender?;
+        let receiver = receiver?;
         // A frame keeps its bytes, and the same few are used again and again.
         (0..BURST).for_each(|_| {
             sender.reserve(frame.len()).into_iter().for_each(|slot| slot.copy_from_slice(frame))

@@ -59,7 +59,8 @@ impl Filter {
         // SAFETY: zeroed options are libbpf's defaults, and a new link's descriptor is ours alone.
         unsafe {
             let mut options: bpf::bpf_link_create_opts = std::mem::zeroed();
-            (options.sz, options.flags) = (size_of_val(&options), hook as u32);
+            options.sz = size_of_val(&options);
+            options.flags = hook as u32;
             let link = bpf::bpf_link_create(
                 self.program.as_raw_fd(),
                 interface as i32,

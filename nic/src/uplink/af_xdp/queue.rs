@@ -68,7 +68,8 @@ impl Queue {
         // SAFETY: the frames are this memory's, and leave `free` for good.
         unsafe { fill.produce(&free.split_off(tx_frames as usize)) };
         free.shrink_to_fit();
-        let (queued, scratch) = (Vec::with_capacity(free.len()), [FrameDesc::default(); BURST]);
+        let queued = Vec::with_capacity(free.len());
+        let scratch = [FrameDesc::default(); BURST];
         Ok(Queue {
             rx,
             tx,

@@ -107,7 +107,8 @@ mod tests {
 
     #[test]
     fn frames_wait_for_a_full_ring_but_not_for_a_dead_link() {
-        let (mut backlog, mut ring) = (Backlog::new(), Model::default());
+        let mut backlog = Backlog::new();
+        let mut ring = Model::default();
         let mut send = |frames: &[u32], room, millis| {
             ring.room = room;
             backlog.send(frames, &mut ring, || Time::ZERO + Duration::from_millis(millis))
@@ -122,11 +123,16 @@ mod tests {
     proptest! {
         #[test]
         fn each_frame_is_sent_in_order_or_counted(steps in prop::collection::vec((0..=BURST as u32, prop_oneof![Just(0), 0..40usize], 0..9u64), 0..150)) {
-            let (mut backlog, mut ring, mut next, mut now) = (Backlog::new(), Model::default(), 0, Time::ZERO);
+            let mut backlog = Backlog::new();
+            let mut ring = Model::default();
+            let mut next = 0;
+            let mut now = Time::ZERO;
             let capacity = backlog.frames.capacity();
             for (count, room, millis) in steps {
                 let burst: Vec<u32> = (next..next + count).collect();
-                (ring.room, next, now) = (room, next + count, now + Duration::from_millis(millis));
+                ring.room = room;
+                next += count;
+                now = now + Duration::from_millis(millis);
                 prop_assert_eq!(backlog.send(&burst, &mut ring, || now), !backlog.frames.is_empty());
             }
             prop_assert!(ring.sent.is_sorted() && backlog.frames.capacity() == capacity);

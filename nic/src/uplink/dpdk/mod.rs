@@ -75,8 +75,8 @@ pub fn open_with(
         let explain = |cause| {
             Error::privileged(format_args!("make the tap device {name}"), cause, "cap_net_admin")
         };
-        let (tap, netlink) =
-            (Tap::open(name, device.0.room.into()).map_err(explain)?, Netlink::open()?);
+        let tap = Tap::open(name, device.0.room.into()).map_err(explain)?;
+        let netlink = Netlink::open()?;
         netlink
             .bring_up(netlink.interface(name)?.index, station.mac, options.mtu.into(), address)
             .map_err(explain)?;
@@ -88,7 +88,9 @@ pub fn open_with(
             .map_err(|cause| Error::io("watch the port", cause))?;
     let mut watcher = Some(watcher);
     let uplink = |queue: u16| {
-        let (device, tap, frames) = (device.clone(), tap.clone(), [NO_FRAME; BURST]);
+        let device = device.clone();
+        let tap = tap.clone();
+        let frames = [NO_FRAME; BURST];
         let driver = DpdkUplink {
             device,
             queue,
@@ -152,12 +154,14 @@ impl Uplink for DpdkUplink {
             // SAFETY: the array has room for a burst, and holds no frame of ours.
             self.allocated =
                 unsafe { sys::plesio_allocate(&self.device.0, self.frames.as_mut_ptr()) } as usize;
-            (self.sent, self.filled) = (0, 0);
+            self.sent = 0;
+            self.filled = 0;
         }
         let frame = self.frames[..self.allocated]
             .get_mut(self.filled)
             .filter(|_| len <= self.device.0.room.into())?;
-        (frame.len, self.filled) = (len as u32, self.filled + 1);
+        frame.len = len as u32;
+        self.filled += 1;
         // SAFETY: the frame is ours until the next flush, and has `room` bytes of the pool's memory.
         Some(unsafe { std::slice::from_raw_parts_mut(frame.data, len) })
     }

@@ -58,7 +58,8 @@ impl Tap {
         let device = attach(name)?;
         let doorbell = Doorbell::new()?;
         let tap = Arc::new(Tap { from_kernel: lane(), to_kernel: lane(), doorbell, device });
-        let (own, waker) = (tap.clone(), tap.doorbell.waker()?);
+        let own = tap.clone();
+        let waker = tap.doorbell.waker()?;
         std::thread::Builder::new().name("tap".to_owned()).spawn(move || {
             while Arc::strong_count(&own) > 1 {
                 let has_room = own.exchange();
