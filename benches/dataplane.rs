@@ -1,12 +1,10 @@
 //! The cost of each service for a packet, and of each framer and kernel for a frame.
 
-#[path = "../src/bench/rig.rs"]
-mod rig;
-
 use std::hint::black_box;
 use std::time::{Duration, Instant};
 
 use criterion::{Criterion, criterion_group, criterion_main};
+use plesio::Rig;
 use plesio_dataplane::*;
 use plesio_nic::line::pattern::{Pattern, PatternOptions};
 use plesio_nic::uplink::memory::Loopback;
@@ -33,7 +31,7 @@ fn packet(
     let header = EthernetHeader { destination: Mac([0; 6]), source: Mac([0; 6]), vlan: None };
     let line = || PatternOptions::new(Pattern::Prbs15).open(setup.format);
     let uplinks = vec![Box::new(Loopback::default()) as Box<dyn Uplink>];
-    let mut rig = rig::Rig::new(1008, (setup, &service), line, uplinks, header).unwrap();
+    let mut rig = Rig::new(1008, (setup, &service), line, uplinks, header).unwrap();
     while rig.elapsed() < Duration::from_millis(100) {
         rig.step();
     }

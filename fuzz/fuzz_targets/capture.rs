@@ -2,4 +2,4 @@
 
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|capture: &[u8]| plesio_fuzz::analyze(capture));
+libfuzzer_sys::fuzz_target!(|capture: &[u8]| plesio::fuzzing::analyze(capture));

@@ -5,12 +5,13 @@
 use plesio_dataplane::Framing::*;
 use plesio_dataplane::LineType::*;
 use plesio_dataplane::{Block, Deframer, LineFormat};
+use plesio_nic::line::e1d;
 use plesio_nic::line::tdmoe::Chunk;
 
 libfuzzer_sys::fuzz_target!(|input: (u8, bool, &[u8])| {
     let (choice, flag, bytes) = input;
     Chunk::parse(bytes, u16::from(choice % 4), flag);
-    plesio_fuzz::parse_e1d(bytes);
+    e1d::parse_for_fuzzing(bytes);
     let formats = [(E1, G704), (E1, Crc4), (T1, Sf), (T1, Esf), (J1, Esf)];
     let (line_type, framing) = formats[usize::from(choice) % formats.len()];
     let mut deframer = Deframer::new(LineFormat::new(line_type, framing, flag).unwrap());

@@ -2,4 +2,4 @@
 
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|text: &str| plesio_fuzz::parse_text(text));
+libfuzzer_sys::fuzz_target!(|text: &str| plesio::fuzzing::parse_text(text));

@@ -7,7 +7,7 @@ mod live;
 mod lsps;
 #[cfg(feature = "dpdk")]
 pub(crate) mod memif;
-mod rig;
+pub(crate) mod rig;
 mod signalling;
 #[cfg(feature = "af-xdp")]
 mod veth;

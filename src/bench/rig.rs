@@ -11,7 +11,8 @@ use plesio_dataplane::{
 /// A busy worker finds about this many packets due in each turn.
 const PACKETS_PER_TURN: u32 = 64;
 
-pub(crate) struct Rig {
+/// An engine with its circuits, and the virtual time.
+pub struct Rig {
     engine: Engine,
     now: Time,
     circuits: u32,
@@ -21,7 +22,7 @@ pub(crate) struct Rig {
 
 impl Rig {
     /// Packets leave by the first uplink, and may come back by any.
-    pub(crate) fn new(
+    pub fn new(
         circuits: u32,
         (setup, service): (LineSetup, &Service),
         line: impl Fn() -> Box<dyn Line>,
@@ -64,24 +65,25 @@ impl Rig {
 
     /// Does all that is due, without moving the time.
     #[inline]
-    pub(crate) fn catch_up(&mut self) {
+    pub fn catch_up(&mut self) {
         while self.engine.turn(self.now).is_some_and(|due| due <= self.now) {}
     }
 
     /// Returns the packets that this stands for: each is sent, received and played.
     #[inline]
-    pub(crate) fn step(&mut self) -> f64 {
+    pub fn step(&mut self) -> f64 {
         self.now = self.now + self.step;
         self.catch_up();
         self.packets_per_step
     }
 
-    pub(crate) fn elapsed(&self) -> Duration {
+    /// In virtual time.
+    pub fn elapsed(&self) -> Duration {
         self.now.since(Time::ZERO)
     }
 
     /// Fails unless every line has had its own bits back, from soon after the start until now.
-    pub(crate) fn verify(&self) -> Result<()> {
+    pub fn verify(&self) -> Result<()> {
         for id in 0..self.circuits {
             let bert = self
                 .engine

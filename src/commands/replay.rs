@@ -100,7 +100,7 @@ impl Replay {
                     replay.troubles.push((name.clone(), file.trouble()));
                     Box::new(file)
                 }
-                LineDriver::Pattern(_) => drivers::open_line(line, None)?,
+                LineDriver::Pattern(_) => drivers::Ports::new(None).open_line(line)?,
                 LineDriver::Device { .. } => {
                     Box::new(drivers::DeadLine("replay opens no device".to_owned()))
                 }

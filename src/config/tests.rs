@@ -188,7 +188,7 @@ proptest! {
                 use plesio_dataplane::{Engine, LineId, PseudowireId, Time};
                 let mut engine = Engine::default();
                 let line = &config.lines[0];
-                engine.add_line(LineId(0), line.setup, crate::drivers::open_line(line, None).unwrap(), Time::ZERO).unwrap();
+                engine.add_line(LineId(0), line.setup, crate::drivers::Ports::new(None).open_line(line).unwrap(), Time::ZERO).unwrap();
                 prop_assert_eq!(engine.add_pseudowire(PseudowireId(0), config.pseudowires[0].setup(vec![LineId(0)]), Time::ZERO), Ok(()));
             }
         }

@@ -17,8 +17,23 @@ pub(crate) fn probe_line(line: &LineConfig) -> Result<()> {
         .with_context(|| format!("can't write {}", tx.display()))
 }
 
-/// `priority` is for the thread that serves a device.
-pub(crate) fn open_line(line: &LineConfig, priority: Option<u8>) -> Result<Box<dyn Line>> {
+/// The devices that a daemon's lines are on.
+pub(crate) struct Ports {
+    /// For the threads that serve them.
+    priority: Option<u8>,
+}
+
+impl Ports {
+    pub(crate) fn new(priority: Option<u8>) -> Ports {
+        Ports { priority }
+    }
+
+    pub(crate) fn open_line(&mut self, line: &LineConfig) -> Result<Box<dyn Line>> {
+        open_line(line, self.priority)
+    }
+}
+
+fn open_line(line: &LineConfig, priority: Option<u8>) -> Result<Box<dyn Line>> {
     let format = line.setup.format;
     Ok(match &line.driver {
         LineDriver::Pattern(options) => options.open(format),

@@ -3,5 +3,5 @@
 mod line;
 mod uplink;
 
-pub(crate) use line::{DeadLine, open_line, probe_line};
+pub(crate) use line::{DeadLine, Ports, probe_line};
 pub(crate) use uplink::{Attachment, Opener, probe_uplink};

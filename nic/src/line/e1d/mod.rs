@@ -114,3 +114,9 @@ fn send(
     }
     Ok(())
 }
+
+/// For the fuzzer, and no part of the interface.
+#[doc(hidden)]
+pub fn parse_for_fuzzing(message: &[u8]) {
+    let _ = wire::Heard::parse(message);
+}
