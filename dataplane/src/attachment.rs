@@ -1,4 +1,4 @@
-//! A line's driver, with the clock of each direction.
+//! An attachment circuit (RFC 3985): a port's driver, with the clock of each direction.
 
 use crate::clock::BitClock;
 use crate::framer::t3_ais;
@@ -10,11 +10,13 @@ const FRAMES_TO_AIS: usize = 24;
 /// Each direction's clock has a cache line, and the rest begins a third.
 #[repr(C)]
 pub(crate) struct Attachment {
-    pub ingress: BitClock,
-    pub egress: BitClock,
+    /// Counts the bits that come from the customer.
+    pub psn_bound: BitClock,
+    /// Counts the bits that are played to the customer.
+    pub ce_bound: BitClock,
     pub driver: Box<dyn Line>,
     pub format: LineFormat,
-    /// What can be told without looking for frames.
+    /// LOS or AIS, which can be told without looking for frames.
     pub alarm: Option<Alarm>,
     /// Whatever the driver reads, there is no signal.
     pub is_cut: bool,
@@ -25,13 +27,13 @@ pub(crate) struct Attachment {
 
 impl Attachment {
     pub(crate) fn new(driver: Box<dyn Line>, format: LineFormat, start: Time) -> Attachment {
-        let mut ingress = BitClock::new(format.line_type().bit_rate(), start);
-        let egress = ingress;
-        ingress.set_ppm(driver.offset_ppm());
+        let mut psn_bound = BitClock::new(format.line_type().bit_rate(), start);
+        let ce_bound = psn_bound;
+        psn_bound.set_ppm(driver.offset_ppm());
         let is_device = driver.is_device();
         Attachment {
-            ingress,
-            egress,
+            psn_bound,
+            ce_bound,
             driver,
             format,
             alarm: None,
@@ -44,8 +46,8 @@ impl Attachment {
     /// Reads the next bits. Without a signal they are all ones, and it returns false.
     #[inline(always)]
     pub(crate) fn read(&mut self, bits: &mut [u8]) -> bool {
-        let since = self.ingress.edge();
-        self.ingress.advance(8 * bits.len());
+        let since = self.psn_bound.edge();
+        self.psn_bound.advance(8 * bits.len());
         if self.driver.read(bits, since) && !self.is_cut {
             self.alarm = None;
             return true;
@@ -88,13 +90,13 @@ impl Attachment {
 
     #[inline(always)]
     pub(crate) fn write(&mut self, bits: &[u8], now: Time) {
-        self.egress.advance(8 * bits.len());
+        self.ce_bound.advance(8 * bits.len());
         self.driver.write(bits, now);
     }
 
     pub(crate) fn write_ais(&mut self, scratch: &mut [u8], now: Time) {
         if self.format.line_type() == LineType::T3 {
-            t3_ais::fill(scratch, self.egress.bits() / 8);
+            t3_ais::fill(scratch, self.ce_bound.bits() / 8);
         } else {
             scratch.fill(0xFF);
         }

@@ -4,6 +4,7 @@ use std::any::Any;
 use std::task::Waker;
 use std::time::Duration;
 
+use crate::encapsulation::Layer;
 use crate::{DriverStatus, Mac, Time, Timeslots, UplinkStatus};
 
 /// The read that the engine would like to make next of a device.
@@ -19,6 +20,7 @@ pub struct Demand {
 }
 
 impl Demand {
+    /// A read of `len` bytes.
     pub fn new(len: usize, due: Time, patience: Duration) -> Demand {
         Demand { len, due, patience }
     }
@@ -94,12 +96,16 @@ pub trait Line: Any + Send {
         Vec::new()
     }
 
+    /// What it knows beyond the bits: its pattern test, its buffers, or why it has no signal.
     fn status(&self) -> DriverStatus {
         DriverStatus::default()
     }
 }
 
-/// A port into the MPLS network.
+/// Takes a burst of frames that all begin at one layer.
+pub type Deliver<'a> = dyn FnMut(Layer, &[&[u8]]) + 'a;
+
+/// A way into the packet network.
 pub trait Uplink: Any + Send {
     /// Queues a frame of `len` bytes for the caller to fill, unless there is no room even after
     /// sending what is queued.
@@ -109,9 +115,15 @@ pub trait Uplink: Any + Send {
     /// holds for all its uplinks, the engine puts off sending more.
     fn flush(&mut self) -> bool;
 
-    /// Hands over a bounded number of packets, in one burst or several, each packet from its label
-    /// stack on. Returns true if more may be waiting.
+    /// Hands over a bounded number of MPLS packets, in one burst or several, each packet from its
+    /// label stack on. Returns true if more may be waiting.
     fn receive(&mut self, deliver: &mut dyn FnMut(&[&[u8]])) -> bool;
+
+    /// The same for whole frames, in whatever encapsulation, with the layer at which they begin.
+    /// This is what the engine calls. A driver that has only MPLS packets can leave it as it is.
+    fn receive_frames(&mut self, deliver: &mut Deliver<'_>) -> bool {
+        self.receive(&mut |packets| deliver(Layer::Mpls, packets))
+    }
 
     /// The port's address has changed. Frames for the `former` one are accepted too, so that
     /// none is lost while the neighbours learn of it.

@@ -136,14 +136,14 @@ impl Aal2Player {
                 let others = voices.filter_map(|it| {
                     Some((on_trunk(&it)?.1.into(), Voice::of(&it, &packet, self.disorders)))
                 });
-                trunk.find_companion(others, reception.half);
+                trunk.find_companion(others, reception.target_delay);
             }
             match trunk.place(timeslot, voice, reception) {
                 Placement::Late => is_late = true,
                 Placement::Early => is_early = true,
                 Placement::Placed { frame, is_new_epoch } => {
                     trunk.write(timeslot, frame, pdu.data, is_valid);
-                    let starts_sooner = trunk.hasten_start(packet.arrival, reception.half);
+                    let starts_sooner = trunk.hasten_start(packet.arrival, reception.target_delay);
                     let at = trunk.time_of(frame);
                     let timing = trunk.timing.as_mut().unwrap_or(reception);
                     if is_new_epoch || starts_sooner {
@@ -158,9 +158,9 @@ impl Aal2Player {
         }
         // A gap that this packet shows is played just before its own samples.
         let has_gap = self.tracker.missing > missing || novelty == Novelty::Restart;
-        let damage = &mut reception.ledger.damage;
+        let damage = &mut reception.stats.damage;
         if has_gap || is_early || reception.remote.fault {
-            damage.note_break_at(packet.arrival.shifted(reception.half));
+            damage.note_break_at(packet.arrival.shifted(reception.target_delay));
         }
         if is_late {
             damage.note_break();
@@ -170,7 +170,7 @@ impl Aal2Player {
         } else if is_measured {
             damage.note_carried();
         }
-        let counters = &mut reception.ledger.counters;
+        let counters = &mut reception.stats.counters;
         counters.late += u64::from(is_late);
         counters.overruns += u64::from(is_early);
         counters.stray += u64::from(is_stray);
@@ -192,7 +192,7 @@ impl Aal2Player {
     /// Returns nothing for a packet that must be dropped.
     fn count(&mut self, sequence: u16, reception: &mut Reception) -> Option<Novelty> {
         let before = self.tracker.missing;
-        let counters = &mut reception.ledger.counters;
+        let counters = &mut reception.stats.counters;
         let novelty = self.tracker.add(sequence);
         counters.missing = (counters.missing + self.tracker.missing).saturating_sub(before);
         self.disorders = self.disorders.wrapping_add(u32::from(self.tracker.missing != before));
@@ -213,8 +213,8 @@ impl Aal2Player {
         let correction = timing.take_frame_correction(1, cue.at);
         let slip = if cue.is_steered { 0 } else { timing.take_slip(1) };
         if index > 0 {
-            reception.ledger.counters.slips += u64::from(slip != 0);
-            reception.ledger.counters.recentres += u64::from(correction.is_some());
+            reception.stats.counters.slips += u64::from(slip != 0);
+            reception.stats.counters.recentres += u64::from(correction.is_some());
         }
         let dropped = correction.unwrap_or(slip);
         (0..dropped).for_each(|_| trunk.take());
@@ -223,7 +223,7 @@ impl Aal2Player {
         if trunk.to_repeat > 0 {
             1
         } else {
-            ((reception.half / 8 / FRAME) as usize).clamp(1, BLOCK_FRAMES)
+            ((reception.target_delay / 8 / FRAME) as usize).clamp(1, BLOCK_FRAMES)
         }
     }
 
@@ -257,12 +257,12 @@ impl Aal2Player {
         let trunk = &mut self.trunks[0];
         let Some(silence) = self.last_arrival.map(|arrival| trunk.at.nanos_after(arrival)) else {
             // With every channel off, the far end need not have sent anything yet.
-            if !(self.is_gated && reception.ledger.has_label) {
+            if !(self.is_gated && reception.stats.has_label) {
                 reception.waited(trunk.at);
             }
             return;
         };
-        let reach = 2 * (reception.half + self.duration * FRAME);
+        let reach = 2 * (reception.target_delay + self.duration * FRAME);
         let is_suppressed = self.last_suppressed.is_some_and(|it| trunk.at.nanos_after(it) < reach);
         let has_played = match self.is_gated {
             true => silence < SILENCE_TO_LOSE || !self.keepalives.are_sent,
@@ -279,7 +279,7 @@ impl Aal2Player {
             reception.missed();
         }
         let is_dry = !has_played && trunk.is_dry();
-        reception.ledger.counters.underruns += u64::from(is_dry && !self.is_dry);
+        reception.stats.counters.underruns += u64::from(is_dry && !self.is_dry);
         self.is_dry = is_dry;
         let is_out = reception.is_losing() && is_dry;
         self.is_out |= is_out;
@@ -298,6 +298,6 @@ impl Aal2Player {
         index: usize,
         reception: &mut Reception,
     ) -> Option<Sample> {
-        self.trunks[index].timing.as_mut().unwrap_or(reception).ledger.sample.take()
+        self.trunks[index].timing.as_mut().unwrap_or(reception).stats.sample.take()
     }
 }

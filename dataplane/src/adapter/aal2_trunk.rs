@@ -69,12 +69,12 @@ impl Anchor {
 
     /// The same as [`locate`](Anchor::locate), for the channel's own next PDU. Some far ends count
     /// only the PDUs that they send, and some do not count at all.
-    fn locate_own(&self, voice: &Voice, is_gated: bool, next_frame: i64, half_buffer: i64) -> i64 {
+    fn locate_own(&self, voice: &Voice, is_gated: bool, next_frame: i64, target_delay: i64) -> i64 {
         let step = voice.count.wrapping_sub(self.voice.count) % aal2::VOICE_COUNTS;
         let end = self.frame + self.voice.len;
         let follows_on =
             if is_gated { end >= next_frame } else { voice.disorders == self.voice.disorders };
-        let by_count = self.locate(voice, is_gated, next_frame, half_buffer);
+        let by_count = self.locate(voice, is_gated, next_frame, target_delay);
         let is_uncounted = by_count == self.frame;
         let is_in_order = voice.disorders == self.voice.disorders;
         match step {
@@ -90,7 +90,7 @@ impl Anchor {
     }
 
     /// The frame at which a later or earlier PDU starts.
-    fn locate(&self, voice: &Voice, is_gated: bool, next_frame: i64, half_buffer: i64) -> i64 {
+    fn locate(&self, voice: &Voice, is_gated: bool, next_frame: i64, target_delay: i64) -> i64 {
         let step = i64::from(voice.count) - i64::from(self.voice.count);
         let len = self.voice.len;
         let is_next = match is_gated {
@@ -99,7 +99,7 @@ impl Anchor {
         };
         let estimate = if is_next {
             1
-        } else if is_gated || half_buffer < (COUNTS / 2 - 1) * len * FRAME {
+        } else if is_gated || target_delay < (COUNTS / 2 - 1) * len * FRAME {
             voice.arrival.nanos_after(self.voice.arrival) / (len * FRAME)
         } else {
             // Jitter that this buffer absorbs could span a whole round of the count.
@@ -235,9 +235,9 @@ impl TrunkPlayer {
 
     /// The first packet may have stood in a queue. Until it is played, one that has come faster brings
     /// the start forward, which costs no sample. Returns whether this one has.
-    pub(super) fn hasten_start(&mut self, arrival: Time, half_buffer: i64) -> bool {
+    pub(super) fn hasten_start(&mut self, arrival: Time, target_delay: i64) -> bool {
         let Some(start) = self.packet_start else { return false };
-        let excess_wait = self.time_of(start.frame).nanos_after(arrival) - half_buffer;
+        let excess_wait = self.time_of(start.frame).nanos_after(arrival) - target_delay;
         let Some(opening) = self.opening.filter(|it| *it > self.next) else { return false };
         let before = self.next;
         let end = opening.min(self.next + excess_wait / FRAME);
@@ -299,14 +299,14 @@ impl TrunkPlayer {
     pub(super) fn find_companion(
         &mut self,
         mut pdus: impl Iterator<Item = (usize, Voice)>,
-        half_buffer: i64,
+        target_delay: i64,
     ) {
         let found = pdus
             .find_map(|(timeslot, voice)| Some((self.running(timeslot, voice.sequence)?, voice)));
         if let Some((anchor, voice)) = found {
             self.note_start(
                 &voice,
-                anchor.locate_own(&voice, self.is_gated, self.next, half_buffer),
+                anchor.locate_own(&voice, self.is_gated, self.next, target_delay),
             );
         }
     }
@@ -324,17 +324,18 @@ impl TrunkPlayer {
     ) -> Placement {
         // Counted from the clock, in case the line is behind with its playing.
         let centre = self.next
-            + (voice.arrival.shifted(reception.half).nanos_after(self.at) + FRAME - 1).max(0)
+            + (voice.arrival.shifted(reception.target_delay).nanos_after(self.at) + FRAME - 1)
+                .max(0)
                 / FRAME;
         let last = (self.next + self.ring.len() as i64 - voice.len)
-            .min(centre + reception.half / FRAME + voice.len);
+            .min(centre + reception.target_delay / FRAME + voice.len);
         let window = self.next..=last;
         let own = self.anchors[timeslot];
         let beside = self.start_of(voice.sequence).filter(|start| window.contains(&start.frame));
         if let Some(anchor) =
             if beside.is_some() { self.running(timeslot, voice.sequence) } else { own }
         {
-            let frame = anchor.locate_own(&voice, self.is_gated, self.next, reception.half);
+            let frame = anchor.locate_own(&voice, self.is_gated, self.next, reception.target_delay);
             if window.contains(&frame) {
                 self.latest = Some(anchor.moved_to(voice, frame, 0));
                 self.anchors[timeslot] = self.latest;
@@ -354,7 +355,7 @@ impl TrunkPlayer {
                 Some(start.count == voice.count && self.shares_count != Some(false));
         }
         let by_latest = |latest: Anchor| match self.shares_count {
-            Some(true) => latest.locate(&voice, self.is_gated, self.next, reception.half),
+            Some(true) => latest.locate(&voice, self.is_gated, self.next, reception.target_delay),
             // The latest PDU need not have been the first of its channel in its packet.
             _ => {
                 let start = self.start_of(latest.voice.sequence);
@@ -365,7 +366,7 @@ impl TrunkPlayer {
         let companion = self.latest.filter(|latest| latest.voice.len == voice.len);
         let shared = beside.map(|start| start.frame).or(companion.map(by_latest));
         let shared = shared.filter(|frame| window.contains(frame));
-        reception.ledger.counters.recentres +=
+        reception.stats.counters.recentres +=
             u64::from(shared.is_none() && own.is_some() && !self.is_gated);
         let frame = shared.unwrap_or(centre.min(last));
         if shared.is_none() && self.is_dry() {

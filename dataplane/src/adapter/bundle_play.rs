@@ -6,7 +6,7 @@ use super::condition::{Conditioner, Content, Protocol};
 use super::signalling_packets::SignallingReceiver;
 use super::structure::Structure;
 use super::{Cue, Malformed, Output, sized};
-use crate::playout::{JitterBuffer, NOT_PLAIN, Packet, Pool, Reception, Turn};
+use crate::playout::{JitterBuffer, Packet, Playout, Pool, Reception};
 use crate::time::FRAME;
 use crate::wire::aal1::{self, CELL_LEN, Cell};
 use crate::wire::control_word::Fragment;
@@ -24,20 +24,20 @@ enum Unpacking {
 }
 
 pub(crate) struct BundlePlayer {
-    pub(super) buffer: JitterBuffer,
+    pub buffer: JitterBuffer,
     assembler: Assembler,
     unpacking: Unpacking,
     conditioner: Conditioner,
     packet_time: i64,
-    /// The frames in a plain packet. Up to a block of them are played without the assembler.
-    plain_frames: usize,
-    /// The last `prepare` left such a packet in the buffer.
-    is_plain_next: bool,
+    /// The frames in a packet, without CAS or cells.
+    packet_frames: usize,
     /// Frames for which to play `filler`, before anything from the assembler.
     to_hold: usize,
     filler: PerTimeslot,
+    /// Frames of the assembler to pass over.
     to_drop: usize,
-    at: Time,
+    /// When the frames that are being played begin.
+    pub at: Time,
     signalling: Option<Box<SignallingReceiver>>,
 }
 
@@ -73,8 +73,7 @@ impl BundlePlayer {
             unpacking,
             conditioner: Conditioner { protocol, timeslots, treatment: *treatment },
             packet_time,
-            plain_frames: payload_len / timeslots.len(),
-            is_plain_next: false,
+            packet_frames: payload_len / timeslots.len(),
             to_hold: 0,
             filler: [treatment.idle_code; 32],
             to_drop: 0,
@@ -120,16 +119,12 @@ impl BundlePlayer {
         {
             return Err(Malformed);
         }
-        if self.buffer.is_next(packet.sequence) && !packet.payload.is_empty() {
-            self.buffer.append(packet, pool);
-        } else {
-            self.buffer.push(packet, reception, pool);
-        }
+        self.buffer.push(packet, reception, pool);
         Ok(())
     }
 
     /// The length of every payload, if any bytes of that length are a valid one.
-    pub(super) fn plain_len(&self) -> Option<usize> {
+    pub(super) fn opaque_payload_len(&self) -> Option<usize> {
         match self.unpacking {
             Unpacking::Frames(bytes) if self.assembler.structure.cas.is_none() => Some(bytes),
             _ => None,
@@ -151,7 +146,16 @@ impl BundlePlayer {
         }
     }
 
+    /// The frames in the next packet, if they come next and fit in a block. Such a packet can be
+    /// given to [`play_payload`](Self::play_payload), in place of `prepare` and `play`.
     #[inline(always)]
+    pub(crate) fn frames_of_whole_packet(&self) -> Option<usize> {
+        let is_between_packets = self.to_hold + self.to_drop == 0 && self.assembler.is_empty();
+        (is_between_packets && self.packet_frames <= BLOCK_FRAMES).then_some(self.packet_frames)
+    }
+
+    /// Takes packets until there are frames to play, and returns how many.
+    #[inline(never)]
     pub(super) fn prepare(
         &mut self,
         cue: Cue,
@@ -159,32 +163,6 @@ impl BundlePlayer {
         pool: &mut Pool,
     ) -> usize {
         self.at = cue.at;
-        self.is_plain_next = reception.plain_len != NOT_PLAIN
-            && self.plain_frames <= BLOCK_FRAMES
-            && self.to_hold + self.to_drop == 0
-            && self.assembler.is_empty()
-            && (cue.is_steered || !reception.may_slip())
-            && !reception.needs_centring()
-            && self.buffer.has_plain_packet();
-        if self.is_plain_next {
-            let wait = cue.at.nanos_after(self.buffer.next_arrival());
-            Self::measure(cue, cue.at, wait, 0, reception);
-            return self.plain_frames;
-        }
-        self.prepare_in_full(cue, reception, pool)
-    }
-
-    #[inline(always)]
-    fn measure(cue: Cue, at: Time, wait: i64, timestamp: u32, reception: &mut Reception) {
-        if cue.is_steered {
-            reception.measure(at, wait, timestamp)
-        } else {
-            reception.measure_fill(at, wait);
-        }
-    }
-
-    #[inline(never)]
-    fn prepare_in_full(&mut self, cue: Cue, reception: &mut Reception, pool: &mut Pool) -> usize {
         while self.to_hold == 0 {
             let frames = self.assembler.frames();
             if frames == 0 {
@@ -219,19 +197,20 @@ impl BundlePlayer {
         self.filler = [self.conditioner.treatment.idle_code; 32];
     }
 
-    /// Takes the next packet's turn.
+    /// Gives the assembler the next packet, or idle code in its place.
     fn pull(&mut self, cue: Cue, reception: &mut Reception, pool: &mut Pool) {
         self.assembler.compact();
         let step = self.slip_step() as i64;
-        let packet = match self.buffer.turn(cue.at, reception, pool) {
-            Turn::Play(packet) => packet,
-            Turn::Missing => return self.unpacking.replace(&mut self.assembler),
-            Turn::Wait(start) => {
+        let packet = match self.buffer.play_next(cue.at, reception, pool) {
+            Playout::Play(packet) => packet,
+            Playout::Missing => return self.unpacking.replace(&mut self.assembler),
+            Playout::Wait(start) => {
                 let longest = start.map_or(i64::MAX, |start| start.nanos_after(cue.at) + FRAME - 1);
                 self.assembler.clear();
                 self.to_drop = 0;
                 return self.hold_idle(
-                    ((longest.min(reception.half / 4) / FRAME) as usize).clamp(1, BLOCK_FRAMES),
+                    ((longest.min(reception.target_delay / 4) / FRAME) as usize)
+                        .clamp(1, BLOCK_FRAMES),
                 );
             }
         };
@@ -240,7 +219,7 @@ impl BundlePlayer {
         let was_synced = self.assembler.is_synced;
         let (len, is_shifted) = self.unpacking.feed(&packet, &mut self.assembler);
         if was_synced && (is_shifted || !self.assembler.is_synced) {
-            reception.ledger.damage.note_break();
+            reception.stats.damage.note_break();
         }
         if is_shifted {
             return reception.begin_epoch(cue.at);
@@ -263,41 +242,58 @@ impl BundlePlayer {
             // Cells end anywhere in a frame, and were sent when that frame was complete.
             wait += (structure.frames_spanned(position, len) as i64 - 1) * FRAME - self.packet_time;
         }
-        Self::measure(cue, at, wait, packet.timestamp, reception);
+        cue.measure(at, wait, packet.timestamp, reception);
     }
 
-    #[inline(always)]
-    pub(super) fn play(&mut self, output: &mut Output<'_>, reception: &Reception, pool: &mut Pool) {
+    /// Plays frames that `prepare` has made ready.
+    #[inline]
+    pub(super) fn play(&mut self, output: &mut Output<'_>, reception: &Reception) {
         let count = output.frames.len();
         if self.to_hold > 0 {
             self.to_hold -= count;
-            output
-                .frames
-                .chunks_mut(1)
-                .for_each(|frame| self.assembler.structure.scatter(&self.filler, frame));
+            for frame in output.frames.chunks_mut(1) {
+                self.assembler.structure.scatter(&self.filler, frame);
+            }
         } else {
-            let (structure, bytes) = match self
-                .is_plain_next
-                .then(|| self.buffer.take(pool).payload)
-            {
-                Some(payload) if count == self.plain_frames => (&self.assembler.structure, payload),
-                // Another bundle of the line cuts this turn short.
-                Some(payload) => {
-                    self.assembler.compact();
-                    self.assembler.feed(Some(payload), payload.len());
-                    self.assembler.take(count)
-                }
-                None => self.assembler.take(count),
-            };
-            structure.scatter(bytes, output.frames);
-            self.filler[..structure.width].copy_from_slice(&bytes[bytes.len() - structure.width..]);
+            let (structure, bytes) = self.assembler.take(count);
+            scatter(structure, bytes, output, &mut self.filler);
         }
+        self.condition(output, reception);
+    }
+
+    /// Plays a packet without the assembler, unless another bundle of the line asks for fewer frames.
+    #[inline(always)]
+    pub(crate) fn play_payload(
+        &mut self,
+        payload: &[u8],
+        output: &mut Output<'_>,
+        reception: &Reception,
+    ) {
+        if output.frames.len() < self.packet_frames {
+            self.assembler.compact();
+            self.assembler.feed(Some(payload), payload.len());
+            return self.play(output, reception);
+        }
+        scatter(&self.assembler.structure, payload, output, &mut self.filler);
+        self.condition(output, reception);
+    }
+
+    /// Sets the ABCD bits, and acts on the far end's defects.
+    #[inline(always)]
+    fn condition(&mut self, output: &mut Output<'_>, reception: &Reception) {
         let abcd = match &mut self.signalling {
             Some(signalling) => signalling.state_at(self.at),
             None => self.assembler.signalling.as_ref(),
         };
         self.conditioner.apply(reception.remote, reception.is_losing(), abcd, output);
     }
+}
+
+/// Puts the bytes into their timeslots, and keeps the last frame, which a slip would repeat.
+#[inline(always)]
+fn scatter(structure: &Structure, bytes: &[u8], output: &mut Output<'_>, last: &mut PerTimeslot) {
+    structure.scatter(bytes, output.frames);
+    last[..structure.width].copy_from_slice(&bytes[bytes.len() - structure.width..]);
 }
 
 impl Unpacking {

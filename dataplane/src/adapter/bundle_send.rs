@@ -8,7 +8,7 @@ use super::structure::Structure;
 use crate::playout::Reception;
 use crate::sender::{Outlet, Stamp};
 use crate::wire::aal1::{self, CELL_LEN};
-use crate::wire::control_word::Fragment;
+use crate::wire::control_word::{Flags, Fragment};
 use crate::{Block, Payload, PerTimeslot, Service, Signalling, Timeslots, Treatment};
 
 enum Packing {
@@ -93,35 +93,33 @@ impl BundleSender {
         }
     }
 
-    pub(super) fn packetize(
-        &mut self,
-        intake: &Intake<'_>,
-        reception: &Reception,
-        outlet: &mut Outlet<'_>,
-        scratch: &mut Vec<u8>,
-    ) {
-        let frames = intake.block.frames();
-        // With one bundle on a line, or several alike, a block is usually just one packet.
-        if matches!(self.packing, Packing::Frames(_))
+    /// Whether the block is exactly the next CESoPSN packet, with no fault and no signalling.
+    #[inline(always)]
+    pub(crate) fn is_one_packet(&self, block: &Block) -> bool {
+        let frames = block.frames().len();
+        matches!(self.packing, Packing::Frames(_))
             && self.structure.cas.is_none()
             && self.signalling.is_none()
             && self.pending.is_empty()
-            && frames.len() == self.frames_needed
-            && intake.block.is_aligned(0..frames.len())
-        {
-            scratch.clear();
-            self.structure.gather(frames, scratch);
-            return outlet.send(
-                Protocol::Cesopsn.flags(false, outlet.is_losing, intake.has_remote_alarm),
-                || intake.stamp(0),
-                scratch,
-            );
-        }
-        self.packetize_piecemeal(intake, reception, outlet);
+            && frames == self.frames_needed
+            && block.is_aligned(0..frames)
     }
 
+    /// Appends the payload of a block that [is one packet](Self::is_one_packet), and returns its flags.
+    #[inline(always)]
+    pub(crate) fn gather_packet(
+        &self,
+        intake: &Intake<'_>,
+        is_losing: bool,
+        payload: &mut Vec<u8>,
+    ) -> Flags {
+        self.structure.gather(intake.block.frames(), payload);
+        Protocol::Cesopsn.flags(false, is_losing, intake.has_remote_alarm)
+    }
+
+    /// Queues the bundle's timeslots, and sends each packet that they complete.
     #[inline(never)]
-    fn packetize_piecemeal(
+    pub(super) fn packetize(
         &mut self,
         intake: &Intake<'_>,
         reception: &Reception,

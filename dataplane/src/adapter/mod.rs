@@ -20,7 +20,6 @@ pub(crate) use condition::Demands;
 pub(crate) use unstructured::Unstructured;
 
 use crate::clock::{BitClock, Sample};
-use crate::kernels::prefetch;
 use crate::playout::{JitterBuffer, Packet, Pool, Reception};
 use crate::sender::{Outlet, Stamp};
 use crate::time::FRAME;
@@ -41,7 +40,8 @@ pub(crate) struct Intake<'a> {
 }
 
 impl Intake<'_> {
-    fn stamp(&self, frame: usize) -> Stamp {
+    /// Where one of the frames begins in the signal.
+    pub(crate) fn stamp(&self, frame: usize) -> Stamp {
         Stamp::before(self.clock, self.bits_ago - (frame * self.frame_bits) as isize)
     }
 }
@@ -54,6 +54,18 @@ pub(crate) struct Cue {
     pub index: u8,
     /// Whether the line's clock follows this pseudowire, so that it need not slip.
     pub is_steered: bool,
+}
+
+impl Cue {
+    /// Notes that the packet played `at` had waited for `wait` nanoseconds.
+    #[inline(always)]
+    pub(crate) fn measure(self, at: Time, wait: i64, timestamp: u32, reception: &mut Reception) {
+        if self.is_steered {
+            reception.measure(at, wait, timestamp);
+        } else {
+            reception.measure_fill(at, wait);
+        }
+    }
 }
 
 /// Frames on their way to the customer.
@@ -121,10 +133,11 @@ impl Adapter {
         }
     }
 
-    pub(crate) fn plain_len(&self) -> Option<usize> {
+    /// The length of every payload, if any bytes of that length are a valid one.
+    pub(crate) fn opaque_payload_len(&self) -> Option<usize> {
         match self {
-            Adapter::Unstructured(adapter) => adapter.plain_len(),
-            Adapter::Structured(Structured::Bundle(_, player)) => player.plain_len(),
+            Adapter::Unstructured(adapter) => adapter.opaque_payload_len(),
+            Adapter::Structured(Structured::Bundle(_, player)) => player.opaque_payload_len(),
             Adapter::Structured(Structured::Aal2(..)) => None,
         }
     }
@@ -197,16 +210,6 @@ impl Adapter {
 }
 
 impl Structured {
-    /// Starts to fetch one direction's state.
-    #[inline(always)]
-    pub(crate) fn prefetch<const IS_EGRESS: bool>(&self) {
-        match self {
-            Structured::Bundle(_, player) if IS_EGRESS => prefetch(&raw const **player),
-            Structured::Bundle(sender, _) => prefetch(&raw const **sender),
-            Structured::Aal2(..) => {}
-        }
-    }
-
     /// Frames until the next packet is complete.
     pub(crate) fn frames_wanted(&self, trunk: usize) -> usize {
         match self {
@@ -221,10 +224,9 @@ impl Structured {
         intake: &Intake<'_>,
         reception: &Reception,
         outlet: &mut Outlet<'_>,
-        scratch: &mut Vec<u8>,
     ) {
         match self {
-            Structured::Bundle(sender, _) => sender.packetize(intake, reception, outlet, scratch),
+            Structured::Bundle(sender, _) => sender.packetize(intake, reception, outlet),
             Structured::Aal2(sender, _) => sender.packetize(trunk, intake, reception, outlet),
         }
     }
@@ -250,10 +252,9 @@ impl Structured {
         trunk: usize,
         output: &mut Output<'_>,
         reception: &mut Reception,
-        pool: &mut Pool,
     ) {
         match self {
-            Structured::Bundle(_, player) => player.play(output, reception, pool),
+            Structured::Bundle(_, player) => player.play(output, reception),
             Structured::Aal2(_, player) => player.play(trunk, output, reception),
         }
     }
@@ -264,7 +265,7 @@ impl Structured {
         reception: &mut Reception,
     ) -> Option<Sample> {
         match self {
-            Structured::Bundle(..) => reception.ledger.sample.take(),
+            Structured::Bundle(..) => reception.stats.sample.take(),
             Structured::Aal2(_, player) => player.take_sample(trunk, reception),
         }
     }

@@ -4,7 +4,7 @@ use super::condition::{Content, Protocol};
 use super::{Malformed, sized};
 use crate::attachment::Attachment;
 use crate::bits::{BitReader, BitWriter, words};
-use crate::playout::{JitterBuffer, Packet, Pool, Reception, Turn};
+use crate::playout::{JitterBuffer, Packet, Playout, Pool, Reception};
 use crate::sender::{Outlet, Stamp};
 use crate::service::{MAX_PACKET, T1_SUBFRAME};
 use crate::time::MILLISECOND;
@@ -19,7 +19,7 @@ enum Layout {
     Cells { count: u8, idle_code: u8 },
 }
 
-/// What a plain packet touches comes first.
+/// What a steady packet touches comes first.
 #[repr(C)]
 pub(crate) struct Unstructured {
     layout: Layout,
@@ -81,7 +81,7 @@ impl Unstructured {
     }
 
     /// The length of every payload, if each is just the line's next bytes.
-    pub(super) fn plain_len(&self) -> Option<usize> {
+    pub(super) fn opaque_payload_len(&self) -> Option<usize> {
         (matches!(self.layout, Layout::Plain) && !self.suppress_payload)
             .then_some(self.payload_len.into())
     }
@@ -89,8 +89,8 @@ impl Unstructured {
     #[inline(always)]
     pub(crate) fn packetize(&mut self, line: &mut Attachment, outlet: &mut Outlet<'_>) {
         let stamp = match &self.layout {
-            Layout::OctetAligned(shifters) => Stamp::before(&line.ingress, shifters.0.buffered()),
-            _ => Stamp { bit: line.ingress.bits(), time: line.ingress.edge() },
+            Layout::OctetAligned(shifters) => Stamp::before(&line.psn_bound, shifters.0.buffered()),
+            _ => Stamp::at(&line.psn_bound),
         };
         let protocol = self.protocol;
         let is_losing = outlet.is_losing;
@@ -144,25 +144,25 @@ impl Unstructured {
         scratch: &mut Vec<u8>,
         now: Time,
     ) {
-        let at = line.egress.edge();
+        let at = line.ce_bound.edge();
         if let Some(nanos) = reception.take_correction() {
             self.buffer.shift(nanos, at, pool);
         }
         let mut is_idle = false;
-        let (payload, is_alarm) = match self.buffer.turn(at, reception, pool) {
-            Turn::Wait(start) => return self.wait(start, line, scratch, now),
-            Turn::Missing => (&[][..], reception.state != crate::PlayoutState::Normal),
-            Turn::Play(packet) => {
+        let (payload, is_alarm) = match self.buffer.play_next(at, reception, pool) {
+            Playout::Wait(start) => return self.wait(start, line, scratch, now),
+            Playout::Missing => (&[][..], reception.state != crate::PlayoutState::Normal),
+            Playout::Play(packet) => {
                 reception.remote = self.protocol.defects(packet.flags);
                 // Bits left over from the last packet go first.
                 let at = if let Layout::OctetAligned(shifters) = &self.layout {
-                    line.egress.after(shifters.1.pending())
+                    line.ce_bound.after(shifters.1.pending())
                 } else {
                     at
                 };
                 reception.measure(at, at.nanos_after(packet.arrival), packet.timestamp);
                 if reception.needs_centring() {
-                    self.buffer.leave_shortcut();
+                    self.buffer.end_steady_playout();
                 }
                 // An idle TDMoIP packet has L set, and is no alarm.
                 is_idle = packet.payload.is_empty() && !reception.remote.fault;
@@ -193,8 +193,8 @@ impl Unstructured {
         scratch: &mut Vec<u8>,
         now: Time,
     ) {
-        let until_start =
-            start.map(|start| line.egress.bits_in(start.nanos_after(line.egress.edge())) / 8 + 1);
+        let until_start = start
+            .map(|start| line.ce_bound.bits_in(start.nanos_after(line.ce_bound.edge())) / 8 + 1);
         scratch.resize(until_start.unwrap_or(usize::MAX).min(self.idle_len.into()), 0);
         if let Layout::OctetAligned(shifters) = &mut self.layout {
             shifters.1 = BitWriter::default();

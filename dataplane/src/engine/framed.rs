@@ -1,36 +1,77 @@
-//! A line that pseudowires share by timeslot.
+//! A framed port, whose channels are bundles of timeslots.
 
 use smallvec::SmallVec;
 
+use super::channel::Endpoint;
+use super::loops::Loop;
 use super::pseudowire::Pseudowire;
-use super::{Shared, Table};
+use super::shared::Shared;
+use super::table::Table;
 use crate::adapter::{Adapter, Cue, Demands, Intake, Output, Structured};
 use crate::attachment::Attachment;
 use crate::clock::Sample;
-use crate::playout::Reception;
-use crate::sender::{Network, Outlet, Sender};
+use crate::network::Network;
+use crate::playout::{Pool, Reception};
+use crate::sender::{Outlet, Sender};
 use crate::{
-    Alarm, BLOCK_FRAMES, Deframer, FaultAction, Framer, FramingCounters, LineFormat, LineType,
-    PerTimeslot, PseudowireId, Time, Timeslots,
+    Alarm, BLOCK_FRAMES, Block, Deframer, FaultAction, Framer, FramingCounters, LineFormat,
+    LineType, Payload, PerTimeslot, PseudowireId, Time, Timeslots,
 };
 
 /// A T1 answers a fault with its remote alarm after 2.5 s; an E1 at once.
 const T1_FRAMES_TO_RAI: usize = 20_000;
 
+/// A channel of a framed port.
 #[derive(Clone, Copy)]
-pub(super) struct Member {
-    pub id: PseudowireId,
-    pub trunk: usize,
-    pub timeslots: Timeslots,
-    pub carries_cas: bool,
-    pub answers_line_fault: bool,
+pub(super) struct Bundle {
+    pub endpoint: Endpoint,
+    timeslots: Timeslots,
+    carries_cas: bool,
+    answers_line_fault: bool,
     /// It has never had a label, or has been shed, so that it only plays idle code. Visits pass it by.
-    pub is_dormant: bool,
+    is_dormant: bool,
+}
+
+/// The parts of a pseudowire that serve one bundle.
+pub(super) struct BundleParts<'a> {
+    /// The bundle's place among those of its port, which is below 32.
+    pub index: usize,
+    pub trunk: usize,
+    pub batch_loop: Loop,
+    pub adapter: &'a mut Structured,
+    pub reception: &'a mut Reception,
+}
+
+/// The steps of a visit in which the batched path and the reference path differ.
+pub(super) trait BundleSteps {
+    /// Fills `block` from the line's next `len` bytes.
+    fn read_block(
+        &mut self,
+        deframer: &mut Deframer,
+        len: usize,
+        block: &mut Block,
+        line: &mut Attachment,
+    );
+
+    /// Takes a bundle's timeslots from the frames, and sends each packet that they complete.
+    fn packetize(
+        &mut self,
+        parts: &mut BundleParts<'_>,
+        intake: &Intake<'_>,
+        outlet: &mut Outlet<'_>,
+        scratch: &mut Vec<u8>,
+    );
+
+    /// Returns how many frames the bundle can now play, which is at least one.
+    fn prepare(&mut self, parts: &mut BundleParts<'_>, cue: Cue, pool: &mut Pool) -> usize;
+
+    /// Fills the bundle's timeslots, in no more frames than `prepare` allowed.
+    fn play(&mut self, parts: &mut BundleParts<'_>, output: &mut Output<'_>, pool: &mut Pool);
 }
 
 pub(super) struct Framed {
-    pub members: SmallVec<[Member; 1]>,
-    deframer: Deframer,
+    bundles: SmallVec<[Bundle; 1]>,
+    pub deframer: Deframer,
     framer: Framer,
     idle_code: u8,
     dormancy: Dormancy,
@@ -40,38 +81,40 @@ pub(super) struct Framed {
     reported_crc_errors: u64,
 }
 
-/// What the dormant members do to the line.
+/// What the dormant bundles do to the line.
 #[derive(Default)]
 struct Dormancy {
     /// Their idle codes, and the line's own in the other timeslots.
     blank: PerTimeslot,
     demands_ais: bool,
-    /// It is stale from this time on.
+    /// The fields above must be worked out again at this time.
     review_at: Option<Time>,
 }
 
-impl Member {
+impl Bundle {
+    /// None while it is dormant.
     #[inline]
     fn parts<'a>(
         &self,
+        index: usize,
         pseudowires: &'a mut Table<Pseudowire>,
-    ) -> Option<(&'a mut Structured, &'a mut Reception, &'a mut Sender)> {
+    ) -> Option<(BundleParts<'a>, &'a mut Sender)> {
         if self.is_dormant {
             return None;
         }
-        let Pseudowire { adapter: Adapter::Structured(adapter), reception, sender, .. } =
-            pseudowires.get_mut(self.id.0)?
-        else {
-            return None;
-        };
-        Some((adapter, reception, sender))
+        let Pseudowire { adapter, batch_loop, reception, sender, .. } =
+            pseudowires.get_mut(self.endpoint.pseudowire.0)?;
+        let Adapter::Structured(adapter) = adapter else { return None };
+        let trunk = self.endpoint.trunk as usize;
+        Some((BundleParts { index, trunk, batch_loop: *batch_loop, adapter, reception }, sender))
     }
 }
 
+/// Setting up, and status.
 impl Framed {
     pub(super) fn new(format: LineFormat, idle_code: u8) -> Framed {
         Framed {
-            members: SmallVec::new(),
+            bundles: SmallVec::new(),
             deframer: Deframer::new(format),
             framer: Framer::new(format),
             idle_code,
@@ -82,48 +125,64 @@ impl Framed {
         }
     }
 
-    /// Call it when `members` has changed.
-    pub(super) fn update_members(&mut self, line: &mut Attachment) {
+    #[inline]
+    pub(super) fn bundles(&self) -> &[Bundle] {
+        &self.bundles
+    }
+
+    pub(super) fn has_room_for(&self, timeslots: Timeslots) -> bool {
+        self.bundles.iter().all(|bundle| bundle.timeslots.shared_with(timeslots).is_empty())
+    }
+
+    pub(super) fn add_bundle(
+        &mut self,
+        timeslots: Timeslots,
+        endpoint: Endpoint,
+        pseudowire: &Pseudowire,
+        line: &mut Attachment,
+    ) {
+        let service = pseudowire.service();
+        self.bundles.push(Bundle {
+            endpoint,
+            timeslots,
+            carries_cas: service.carries_cas(),
+            answers_line_fault: pseudowire.treatment().answers_line_fault,
+            // The lines of an AAL2 pseudowire count their frames together, so none may rest.
+            is_dormant: !matches!(service.payload(), Payload::Aal2 { .. }),
+        });
+        self.follow_bundles(line);
+    }
+
+    pub(super) fn remove_bundle(&mut self, id: PseudowireId, line: &mut Attachment) {
+        self.bundles.retain(|bundle| bundle.endpoint.pseudowire != id);
+        self.follow_bundles(line);
+    }
+
+    fn follow_bundles(&mut self, line: &mut Attachment) {
+        let mut robbed =
+            line.format.cas().map_or(Timeslots::default(), |_| line.format.timeslots());
         // A bundle without CAS is a clear channel, and keeps all eight bits.
-        let clear = self.members.iter().filter(|member| !member.carries_cas);
-        let with_cas = line.format.cas().map_or(Timeslots::default(), |_| line.format.timeslots());
-        self.framer.robbed =
-            clear.fold(with_cas, |robbed, member| robbed.without(member.timeslots));
+        for bundle in self.bundles.iter().filter(|bundle| !bundle.carries_cas) {
+            robbed = robbed.without(bundle.timeslots);
+        }
+        self.framer.robbed = robbed;
         self.framer.reset_signalling();
         self.dormancy.review_at = Some(Time::ZERO);
         self.announce_bundles(line);
     }
 
-    pub(super) fn set_dormant(&mut self, id: PseudowireId, is_dormant: bool) {
-        let is_changed = |member: &&mut Member| member.id == id && member.is_dormant != is_dormant;
-        for member in self.members.iter_mut().filter(is_changed) {
-            member.is_dormant = is_dormant;
-            self.dormancy.review_at = Some(Time::ZERO);
-        }
-    }
-
-    #[cold]
-    fn review_dormancy(&mut self, pseudowires: &mut Table<Pseudowire>, at: Time) {
-        let mut new = Dormancy { blank: [self.idle_code; 32], ..Dormancy::default() };
-        for member in self.members.iter().filter(|member| member.is_dormant) {
-            let Some(Pseudowire { reception, setup, .. }) = pseudowires.get_mut(member.id.0) else {
-                continue;
-            };
-            for run in member.timeslots.runs() {
-                new.blank[run.clone()].fill(setup.treatment.idle_code);
-                self.framer.signalling()[run].fill(setup.treatment.idle_abcd);
-            }
-            reception.waited(at);
-            new.demands_ais |=
-                reception.is_losing() && setup.treatment.on_remote_fault == FaultAction::Ais;
-            new.review_at = new.review_at.into_iter().chain(reception.end_of_start_up()).min();
-        }
-        self.dormancy = new;
-    }
-
     pub(super) fn announce_bundles(&self, line: &mut Attachment) {
-        line.driver
-            .set_bundles(&self.members.iter().map(|member| member.timeslots).collect::<Vec<_>>());
+        let bundles: Vec<Timeslots> = self.bundles.iter().map(|bundle| bundle.timeslots).collect();
+        line.driver.set_bundles(&bundles);
+    }
+
+    pub(super) fn set_dormant(&mut self, id: PseudowireId, is_dormant: bool) {
+        for bundle in &mut self.bundles {
+            if bundle.endpoint.pseudowire == id && bundle.is_dormant != is_dormant {
+                bundle.is_dormant = is_dormant;
+                self.dormancy.review_at = Some(Time::ZERO);
+            }
+        }
     }
 
     pub(super) fn alarm(&self, line: &Attachment) -> Option<Alarm> {
@@ -137,30 +196,22 @@ impl Framed {
     pub(super) fn counters(&self) -> FramingCounters {
         self.deframer.counters()
     }
+}
 
-    /// Starts to fetch what a visit finds behind the first pointers.
-    #[inline(always)]
-    pub(super) fn prefetch_parts<const IS_EGRESS: bool>(&self, pseudowires: &Table<Pseudowire>) {
-        if !IS_EGRESS {
-            self.deframer.prefetch();
-        }
-        if let Some(Pseudowire { adapter: Adapter::Structured(adapter), .. }) =
-            self.members.first().and_then(|member| pseudowires.get(member.id.0))
-        {
-            adapter.prefetch::<IS_EGRESS>();
-        }
-    }
-
+/// The packet path.
+impl Framed {
     /// Reads a block that ends where the next packet does, so that no packet waits for another's.
     #[inline(never)]
-    pub(super) fn ingress(
+    pub(super) fn send(
         &mut self,
         line: &mut Attachment,
-        Shared { pseudowires, common, scratch, block, .. }: &mut Shared,
+        shared: &mut Shared,
         network: &mut Network,
+        steps: &mut impl BundleSteps,
     ) {
+        let Shared { pseudowires, common, scratch, block, .. } = shared;
         let bits_ago = self.deframer.buffered_bits() + 8 * self.bytes_wanted as isize;
-        self.deframer.read_block(self.bytes_wanted, block, |bits| line.read(bits));
+        steps.read_block(&mut self.deframer, self.bytes_wanted, block, line);
         let alarm = self.alarm(line);
         let is_faulty = matches!(alarm, Some(Alarm::Los | Alarm::Ais | Alarm::Lof));
         self.faulty_frames =
@@ -169,62 +220,63 @@ impl Framed {
             block,
             signalling: self.deframer.signalling(),
             has_remote_alarm: alarm == Some(Alarm::Rai),
-            clock: &line.ingress,
+            clock: &line.psn_bound,
             bits_ago,
             frame_bits: line.format.frame_bits(),
         };
-        let mut wanted = BLOCK_FRAMES;
-        for member in &self.members {
-            let Some((adapter, reception, sender)) = member.parts(pseudowires) else { continue };
-            let mut outlet = Outlet { sender, network, common, is_losing: reception.is_losing() };
-            adapter.packetize(member.trunk, &intake, reception, &mut outlet, scratch);
-            wanted = wanted.min(adapter.frames_wanted(member.trunk));
+        let mut frames_wanted = BLOCK_FRAMES;
+        for (index, bundle) in self.bundles.iter().enumerate() {
+            let Some((mut parts, sender)) = bundle.parts(index, pseudowires) else { continue };
+            let is_losing = parts.reception.is_losing();
+            let mut outlet = Outlet { sender, network, common, is_losing };
+            steps.packetize(&mut parts, &intake, &mut outlet, scratch);
+            frames_wanted = frames_wanted.min(parts.adapter.frames_wanted(parts.trunk));
         }
-        self.bytes_wanted = self.deframer.shortfall(wanted);
+        self.bytes_wanted = self.deframer.shortfall(frames_wanted);
     }
 
-    /// Plays frames until some pseudowire needs its next packet. Returns the sample of `source`.
+    /// Plays frames until some bundle needs its next packet. Returns the sample of `clock_source`.
     #[inline(never)]
-    pub(super) fn egress(
+    pub(super) fn play(
         &mut self,
         line: &mut Attachment,
-        Shared { pseudowires, pool, scratch, .. }: &mut Shared,
-        source: Option<PseudowireId>,
+        shared: &mut Shared,
+        steps: &mut impl BundleSteps,
+        clock_source: Option<PseudowireId>,
         now: Time,
     ) -> Option<Sample> {
-        let at = line.egress.after(self.framer.pending_bits());
-        let index = self.framer.index();
+        let Shared { pseudowires, pool, scratch, .. } = shared;
+        let at = line.ce_bound.after(self.framer.pending_bits());
         if self.dormancy.review_at.is_some_and(|due| due <= at) {
             self.review_dormancy(pseudowires, at);
         }
+        let epoch = self.lone_epoch(line, pseudowires);
+
         let mut count = BLOCK_FRAMES;
         let mut sample = None;
-        let mut frames = [self.dormancy.blank; BLOCK_FRAMES];
-        let epoch = self.lone_epoch(line, pseudowires);
-        for member in &self.members {
-            let Some((adapter, reception, _)) = member.parts(pseudowires) else { continue };
-            let is_steered = source == Some(member.id);
-            count = count.min(adapter.prepare(
-                member.trunk,
-                Cue { at, index, is_steered },
-                reception,
-                pool,
-            ));
+        for (index, bundle) in self.bundles.iter().enumerate() {
+            let Some((mut parts, _)) = bundle.parts(index, pseudowires) else { continue };
+            let is_steered = clock_source == Some(bundle.endpoint.pseudowire);
+            let cue = Cue { at, index: self.framer.index(), is_steered };
+            count = count.min(steps.prepare(&mut parts, cue, pool));
             if is_steered {
-                sample = adapter.take_sample(member.trunk, reception);
+                sample = parts.adapter.take_sample(parts.trunk, parts.reception);
             }
         }
+
+        let mut frames = [self.dormancy.blank; BLOCK_FRAMES];
         let mut demands = Demands { ais: self.dormancy.demands_ais, rai: false };
         let mut output = Output {
             frames: &mut frames[..count],
             signalling: line.format.cas().map(|_| self.framer.signalling()),
             demands: &mut demands,
         };
-        for member in &self.members {
-            if let Some((adapter, reception, _)) = member.parts(pseudowires) {
-                adapter.play(member.trunk, &mut output, reception, pool);
+        for (index, bundle) in self.bundles.iter().enumerate() {
+            if let Some((mut parts, _)) = bundle.parts(index, pseudowires) {
+                steps.play(&mut parts, &mut output, pool);
             }
         }
+
         if demands.ais {
             self.note_ais(pseudowires);
         }
@@ -236,35 +288,57 @@ impl Framed {
         sample
     }
 
+    #[cold]
+    fn review_dormancy(&mut self, pseudowires: &mut Table<Pseudowire>, at: Time) {
+        let mut new = Dormancy { blank: [self.idle_code; 32], ..Dormancy::default() };
+        for bundle in self.bundles.iter().filter(|bundle| bundle.is_dormant) {
+            let Some(pseudowire) = pseudowires.get_mut(bundle.endpoint.pseudowire.0) else {
+                continue;
+            };
+            let treatment = *pseudowire.treatment();
+            for run in bundle.timeslots.runs() {
+                new.blank[run.clone()].fill(treatment.idle_code);
+                self.framer.signalling()[run].fill(treatment.idle_abcd);
+            }
+            let reception = &mut pseudowire.reception;
+            reception.waited(at);
+            new.demands_ais |=
+                reception.is_losing() && treatment.on_remote_fault == FaultAction::Ais;
+            new.review_at = new.review_at.into_iter().chain(reception.end_of_start_up()).min();
+        }
+        self.dormancy = new;
+    }
+
     /// One pseudowire's AIS replaces the bits of all.
     #[cold]
     fn note_ais(&self, pseudowires: &mut Table<Pseudowire>) {
-        for member in &self.members {
-            if let Some((_, reception, _)) = member.parts(pseudowires) {
-                reception.ledger.damage.note_break();
+        for (index, bundle) in self.bundles.iter().enumerate() {
+            if let Some((parts, _)) = bundle.parts(index, pseudowires) {
+                parts.reception.stats.damage.note_break();
             }
         }
     }
 
-    /// The epoch of the only bundle on a device. Beside others, its start must shift no frame.
-    #[inline(always)]
+    /// The epoch of a device's only bundle. A device may drop frames when a bundle starts, but not
+    /// if there are others, whose frames would shift.
+    #[inline]
     fn lone_epoch(&self, line: &Attachment, pseudowires: &Table<Pseudowire>) -> Option<u32> {
-        let ([member], true) = (&self.members[..], line.is_device) else { return None };
-        Some(pseudowires.get(member.id.0)?.reception.epoch())
+        let ([bundle], true) = (&self.bundles[..], line.is_device) else { return None };
+        Some(pseudowires.get(bundle.endpoint.pseudowire.0)?.reception.epoch())
     }
 
+    #[inline(always)]
     fn set_alarms(&mut self, line: &Attachment, demands: Demands) {
         let frames_to_rai =
             if line.format.line_type() == LineType::E1 { 1 } else { T1_FRAMES_TO_RAI };
         let answers_fault = self.faulty_frames >= frames_to_rai
-            && self.members.iter().all(|member| member.answers_line_fault);
+            && self.bundles.iter().all(|bundle| bundle.answers_line_fault);
         self.framer.set_remote_alarm(demands.rai || answers_fault);
         self.framer.ais = demands.ais;
         self.framer.clears_e_bits = self.deframer.lacks_crc4();
         self.framer.multiframe_alarm = self.alarm(line) == Some(Alarm::Lomf);
         let crc_errors = self.counters().crc_errors;
-        self.framer.report_crc_errors(
-            crc_errors - std::mem::replace(&mut self.reported_crc_errors, crc_errors),
-        );
+        self.framer.report_crc_errors(crc_errors - self.reported_crc_errors);
+        self.reported_crc_errors = crc_errors;
     }
 }

@@ -1,8 +1,8 @@
 //! The health of the two paths of a protected pseudowire. The jitter buffer does the merging.
 
+use crate::encapsulation::{Demultiplexer, Pdu};
 use crate::playout::SequenceTracker;
 use crate::time::{MILLISECOND, SECOND};
-use crate::wire::mpls::Labelled;
 use crate::{Forwarding, Label, PathStatus, ProtectionStatus, Time, UplinkId};
 
 /// What tells the protection path's packets from the working path's.
@@ -57,17 +57,11 @@ impl Protection {
         }
     }
 
-    pub(super) fn observe(
-        &mut self,
-        uplink: UplinkId,
-        packet: &Labelled<'_>,
-        sequence: u16,
-        now: Time,
-    ) {
+    pub(super) fn observe(&mut self, uplink: UplinkId, pdu: &Pdu<'_>, sequence: u16, now: Time) {
         let index = usize::from(match &mut self.mark {
             Mark::Uplink(second) => uplink == *second,
-            Mark::Label(second) => packet.bottom == *second,
-            Mark::TopLabel(working) => packet.top != *working.get_or_insert(packet.top),
+            Mark::Label(second) => pdu.demultiplexer == Demultiplexer::Label(*second),
+            Mark::TopLabel(working) => pdu.top_label != *working.get_or_insert(pdu.top_label),
         });
         let path = &mut self.paths[index];
         path.tracker.add(sequence);

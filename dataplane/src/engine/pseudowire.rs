@@ -1,24 +1,23 @@
-//! One pseudowire: the checks on its headers, and its two directions.
+//! One pseudowire: its service in both directions, and the checks on its headers.
 
-use std::mem::offset_of;
-
+use super::loops::{Loop, SteadyPacket};
 use super::protection::Protection;
 use crate::adapter::{Adapter, Malformed};
-use crate::attachment::Attachment;
-use crate::kernels::Address;
-use crate::playout::{NOT_PLAIN, NextTurn, Packet, Pool, Reception};
-use crate::sender::{Network, Sender};
+use crate::encapsulation::{Demultiplexer, Pdu};
+use crate::playout::{Packet, Pool, Reception};
+use crate::sender::Sender;
 use crate::wire::aal2;
 use crate::wire::control_word::{self, ControlWord, Flags};
-use crate::wire::mpls::Labelled;
 use crate::wire::rtp::{self, RtpHeader};
 use crate::{
-    Forwarding, Label, LineFormat, Payload, PseudowireSetup, PseudowireStatus, Rtp, Time, UplinkId,
+    Forwarding, Label, LineFormat, Payload, PseudowireStatus, Rtp, Service, Time, Treatment,
+    UplinkId,
 };
 
 /// Ethernet may have padded a packet up to this length.
 const PADDED_LEN: usize = 46;
 
+/// Why a packet is dropped before it reaches the jitter buffer.
 pub(super) enum Refusal {
     Malformed,
     Stray,
@@ -38,142 +37,139 @@ pub(super) struct Checked<'a> {
     pub may_be_padded: bool,
 }
 
-/// A plain packet touches only the first cache line of `adapter`, `reception` and `sender`.
+/// The labels that a pseudowire's packets come with.
+#[derive(Clone, Copy, Default)]
+pub(super) struct InLabels {
+    pub data: Option<Label>,
+    protection: Option<Label>,
+    signalling: Option<Label>,
+}
+
+impl InLabels {
+    pub(super) fn demultiplexers(self) -> impl Iterator<Item = Demultiplexer> {
+        [self.data, self.protection, self.signalling]
+            .into_iter()
+            .flatten()
+            .map(Demultiplexer::Label)
+    }
+}
+
+/// What it was set up with, which packets seldom need.
+struct Definition {
+    service: Service,
+    treatment: Treatment,
+}
+
+/// A steady packet touches three cache lines: the first, and the first of `reception` and `sender`.
 #[repr(C, align(64))]
 pub(super) struct Pseudowire {
+    pub batch_loop: Loop,
     pub adapter: Adapter,
-    protection: Option<Box<Protection>>,
     pub reception: Reception,
     pub sender: Sender,
-    pub setup: Box<PseudowireSetup>,
-    rtp: Option<Rtp>,
-    pub in_labels: [Option<Label>; 3],
+    protection: Option<Box<Protection>>,
+    /// What the RTP headers that come must have. A zero stands for any value.
+    expected_rtp: Option<Rtp>,
+    pub in_labels: InLabels,
     is_cesopsn: bool,
-    pub is_shed: bool,
+    is_shed: bool,
+    definition: Box<Definition>,
 }
 
 impl Pseudowire {
     pub(super) fn new(
-        setup: PseudowireSetup,
+        service: Service,
+        treatment: Treatment,
+        seed: u64,
         format: LineFormat,
         pool: &mut Pool,
         now: Time,
     ) -> Pseudowire {
-        let PseudowireSetup { service, treatment, .. } = &setup;
-        let adapter = Adapter::new(service, format, treatment, pool, now);
+        let adapter = Adapter::new(&service, format, &treatment, pool, now);
+        let expected_rtp = service.rtp().map(|rtp| match treatment.checks_payload_type {
+            true => rtp,
+            false => Rtp { payload_type: 0, ..rtp },
+        });
         Pseudowire {
-            reception: Reception::new(treatment, now).tolerating(adapter.centring_tolerance()),
+            batch_loop: Loop::General,
+            reception: Reception::new(&treatment, now).tolerating(adapter.centring_tolerance()),
             adapter,
-            sender: Sender::new(service, format.line_type().bit_rate(), setup.seed),
-            rtp: service.rtp().map(|rtp| match treatment.checks_payload_type {
-                true => rtp,
-                false => Rtp { payload_type: 0, ..rtp },
-            }),
+            sender: Sender::new(&service, format.line_type().bit_rate(), seed),
+            protection: None,
+            expected_rtp,
+            in_labels: InLabels::default(),
             is_cesopsn: matches!(service.payload(), Payload::Cesopsn { .. }),
             is_shed: false,
-            protection: None,
-            in_labels: [None; 3],
-            setup: Box::new(setup),
+            definition: Box::new(Definition { service, treatment }),
         }
     }
 
+    pub(super) fn service(&self) -> &Service {
+        &self.definition.service
+    }
+
+    pub(super) fn treatment(&self) -> &Treatment {
+        &self.definition.treatment
+    }
+
+    pub(super) fn is_shed(&self) -> bool {
+        self.is_shed
+    }
+
     pub(super) fn set_forwarding(&mut self, forwarding: &Forwarding, pool: &mut Pool, now: Time) {
-        if forwarding.in_label.is_some() != self.in_labels[0].is_some() {
+        if forwarding.in_label.is_some() != self.in_labels.data.is_some() {
             self.adapter.clear(pool);
             self.reception.restart(now);
         }
         if forwarding.is_protected {
-            let packet_time = self.setup.service.packet_time().as_nanos() as i64;
-            self.protection
-                .get_or_insert_with(|| Box::new(Protection::new(packet_time)))
-                .set_forwarding(forwarding);
+            let packet_time = self.service().packet_time().as_nanos() as i64;
+            let protection =
+                self.protection.get_or_insert_with(|| Box::new(Protection::new(packet_time)));
+            protection.set_forwarding(forwarding);
         } else {
             self.protection = None;
         }
-        self.in_labels = forwarding.in_labels();
-        self.reception.ledger.has_label = forwarding.in_label.is_some();
+        let [data, protection, signalling] = forwarding.in_labels();
+        self.in_labels = InLabels { data, protection, signalling };
+        self.reception.stats.has_label = data.is_some();
         self.sender.set_forwarding(forwarding);
-        self.choose_path();
+        self.choose_loop();
     }
 
-    /// Decides whether its packets can take the shortcuts.
-    pub(super) fn choose_path(&mut self) {
-        let is_plain = self.rtp.is_none()
+    /// From now on it drops what it receives.
+    pub(super) fn shed(&mut self, now: Time) {
+        self.is_shed = true;
+        self.choose_loop();
+        self.reception.restart(now);
+    }
+
+    /// Undoes [`shed`](Self::shed). Both directions start afresh.
+    pub(super) fn restore(&mut self, format: LineFormat, pool: &mut Pool, now: Time) {
+        let Definition { service, treatment } = &*self.definition;
+        self.adapter.resume(service, format, treatment, pool, now);
+        self.is_shed = false;
+        self.choose_loop();
+        self.reception.restart(now);
+    }
+
+    fn choose_loop(&mut self) {
+        let is_bare = self.expected_rtp.is_none()
             && self.protection.is_none()
-            && self.in_labels[2].is_none()
-            && !self.is_shed;
-        let len = self.adapter.plain_len().filter(|_| is_plain);
-        self.reception.plain_len = len.map_or(NOT_PLAIN, |len| len as u16);
-    }
-
-    /// Starts to fetch what a plain packet will touch of the pseudowire that is there.
-    #[inline(always)]
-    pub(super) fn prefetch(address: Address, sends: bool) {
-        address.prefetch::<64>(offset_of!(Pseudowire, adapter));
-        address.prefetch::<64>(offset_of!(Pseudowire, reception));
-        if sends {
-            address.prefetch::<64>(offset_of!(Pseudowire, sender));
-        }
-    }
-
-    // Nearly every packet is plain: in order, of the usual length, and with no flag. The
-    // next three take just those, in few steps. They refuse any other, with nothing done.
-
-    #[inline(always)]
-    pub(super) fn send_plain(&mut self, line: &mut Attachment, network: &mut Network) -> bool {
-        let len = self.reception.plain_len.into();
-        let is_losing = self.reception.is_losing();
-        !is_losing
-            && self.sender.send_plain(
-                network,
-                len,
-                #[inline(always)]
-                |payload| Flags::new(!line.read_unframed(payload), false, 0),
-            )
-    }
-
-    #[inline(always)]
-    pub(super) fn accept_plain(&mut self, body: &[u8], pool: &mut Pool, arrival: Time) -> bool {
-        let Some((word, payload @ [_, ..])) = body.split_first_chunk() else { return false };
-        let (Ok(sequence), Some(buffer)) =
-            (u16::try_from(u32::from_be_bytes(*word)), self.adapter.buffer_mut())
-        else {
-            return false;
+            && !self.sender.has_second_path()
+            && self.in_labels.signalling.is_none();
+        self.batch_loop = match self.adapter.opaque_payload_len() {
+            _ if self.is_shed => Loop::General,
+            Some(len) if is_bare => Loop::Bare(SteadyPacket::new(len)),
+            Some(len) => Loop::Checked(SteadyPacket::new(len)),
+            None => Loop::General,
         };
-        if payload.len() != self.reception.plain_len.into() || !buffer.is_next(sequence) {
-            return false;
-        }
-        self.reception.received += 1;
-        buffer.append(
-            Packet { flags: Flags::default(), sequence, timestamp: 0, arrival, payload },
-            pool,
-        );
-        true
     }
 
-    /// The payload that the line must play from `at` on.
-    #[inline(always)]
-    pub(super) fn take_plain<'a>(
-        &mut self,
-        at: Time,
-        pool: &'a mut Pool,
-    ) -> Option<(&'a [u8], NextTurn)> {
-        let Adapter::Unstructured(adapter) = &mut self.adapter else { return None };
-        if self.reception.plain_len == NOT_PLAIN || !adapter.buffer.has_plain_packet() {
-            return None;
-        }
-        let packet = adapter.buffer.take(pool);
-        let next = adapter.buffer.next_turn();
-        if self.reception.measure_fill(at, at.nanos_after(packet.arrival)) {
-            adapter.buffer.leave_shortcut();
-        }
-        Some((packet.payload, next))
-    }
-
+    /// Counts a packet, and checks its control word and any RTP header.
     #[inline(always)]
     pub(super) fn check<'a>(
         &mut self,
-        labelled: &Labelled<'a>,
+        pdu: Pdu<'a>,
         uplink: UplinkId,
         now: Time,
     ) -> Result<Checked<'a>, Refusal> {
@@ -181,41 +177,30 @@ impl Pseudowire {
         if self.is_shed {
             return Err(Refusal::Shed);
         }
-        let body = labelled.body;
-        let word =
-            ControlWord::parse(*body.first_chunk().ok_or(Malformed)?).ok_or(Refusal::Stray)?;
+        let body = pdu.body;
+        let word = *body.first_chunk().ok_or(Malformed)?;
+        let word = ControlWord::parse(word).ok_or(Refusal::Stray)?;
         let end = match word.length {
             0 => body.len(),
-            length if self.rtp.is_some() => self.end_with_rtp(body, length.into()),
+            length if self.expected_rtp.is_some() => self.end_with_rtp(body, length.into()),
             length => length.into(),
         };
         let mut payload = body.get(control_word::LEN..end).ok_or(Malformed)?;
         let is_signalling = self.is_cesopsn && word.flags.m() == Flags::M_SIGNALLING;
         let mut timestamp = 0;
-        if let Some(expected) = self.rtp {
+        if let Some(expected) = self.expected_rtp {
             let (header, rest) = payload.split_first_chunk().ok_or(Malformed)?;
-            // Only differential timing needs the header to be true.
-            if expected.differential && !RtpHeader::is_plain(header) {
-                return Err(Refusal::Malformed);
-            }
-            let header = RtpHeader::parse(header);
-            if !is_signalling && expected.ssrc != 0 && header.ssrc != expected.ssrc {
-                return Err(Refusal::Stray);
-            }
-            if !is_signalling
-                && expected.payload_type != 0
-                && header.payload_type != expected.payload_type
-            {
-                return Err(Refusal::Malformed);
-            }
-            timestamp = header.timestamp;
+            timestamp = check_rtp(header, expected, is_signalling)?;
             payload = rest;
         }
-        if !is_signalling && self.is_cesopsn && self.in_labels[2] == Some(labelled.bottom) {
-            return Err(Refusal::Stray);
-        }
-        if let Some(protection) = self.protection.as_mut().filter(|_| !is_signalling) {
-            protection.observe(uplink, labelled, word.sequence, now);
+        if !is_signalling {
+            let signalling = self.in_labels.signalling.map(Demultiplexer::Label);
+            if self.is_cesopsn && signalling == Some(pdu.demultiplexer) {
+                return Err(Refusal::Stray);
+            }
+            if let Some(protection) = &mut self.protection {
+                protection.observe(uplink, &pdu, word.sequence, now);
+            }
         }
         let packet =
             Packet { flags: word.flags, sequence: word.sequence, timestamp, arrival: now, payload };
@@ -227,7 +212,7 @@ impl Pseudowire {
     #[inline(never)]
     fn end_with_rtp(&self, body: &[u8], length: usize) -> usize {
         let longer = length + rtp::LEN;
-        let is_longer = match self.setup.service.payload() {
+        let is_longer = match self.service().payload() {
             Payload::Satop { .. } | Payload::Cesopsn { .. } => false,
             Payload::Aal2 { .. } => {
                 let payload = body.get(control_word::LEN + rtp::LEN..longer);
@@ -238,13 +223,23 @@ impl Pseudowire {
         if is_longer { longer } else { length }
     }
 
+    /// Gives a checked packet to the service, which may yet find it malformed.
+    #[inline(always)]
+    pub(super) fn accept(&mut self, checked: Checked<'_>, pool: &mut Pool) {
+        let Checked { packet, may_be_padded } = checked;
+        if self.adapter.accept(packet, may_be_padded, &mut self.reception, pool).is_err() {
+            self.refuse(Refusal::Malformed, packet.arrival);
+        }
+    }
+
     #[cold]
     pub(super) fn refuse(&mut self, refusal: Refusal, now: Time) {
-        self.reception.ledger.refused_at = Some(now);
+        let stats = &mut self.reception.stats;
+        stats.refused_at = Some(now);
         match refusal {
-            Refusal::Malformed => self.reception.ledger.counters.malformed += 1,
-            Refusal::Stray => self.reception.ledger.counters.stray += 1,
-            Refusal::Shed => self.reception.ledger.counters.rx_shed += 1,
+            Refusal::Malformed => stats.counters.malformed += 1,
+            Refusal::Stray => stats.counters.stray += 1,
+            Refusal::Shed => stats.counters.rx_shed += 1,
         }
     }
 
@@ -253,19 +248,43 @@ impl Pseudowire {
         status.counters.tx = self.sender.sent;
         status.counters.tx_dropped = self.sender.dropped;
         status.shed = self.is_shed;
-        status.protection =
-            self.protection.as_ref().map(|protection| protection.status(self.reception.half, now));
+        let slack = self.reception.target_delay;
+        status.protection = self.protection.as_ref().map(|it| it.status(slack, now));
         status
     }
+}
+
+/// Returns the timestamp. Signalling packets have a type and a source of their own.
+#[inline(always)]
+fn check_rtp(bytes: &[u8; rtp::LEN], expected: Rtp, is_signalling: bool) -> Result<u32, Refusal> {
+    // Only differential timing needs the header to be true.
+    if expected.differential && !RtpHeader::is_plain(bytes) {
+        return Err(Refusal::Malformed);
+    }
+    let header = RtpHeader::parse(bytes);
+    if is_signalling {
+        return Ok(header.timestamp);
+    }
+    if expected.ssrc != 0 && header.ssrc != expected.ssrc {
+        return Err(Refusal::Stray);
+    }
+    if expected.payload_type != 0 && header.payload_type != expected.payload_type {
+        return Err(Refusal::Malformed);
+    }
+    Ok(header.timestamp)
 }
 
 // The compiler chooses the parts' layout. Another choice costs speed, and must not stop a build.
 #[cfg(all(test, target_pointer_width = "64"))]
 mod tests {
+    use std::mem::offset_of;
+
     use super::*;
 
     #[test]
     fn the_parts_fit_their_cache_lines() {
-        assert_eq!((offset_of!(Pseudowire, reception) % 64, size_of::<Pseudowire>()), (0, 512));
+        assert_eq!(offset_of!(Pseudowire, reception) % 64, 0);
+        assert_eq!(offset_of!(Pseudowire, sender) % 64, 0);
+        assert!(size_of::<Pseudowire>() <= 512);
     }
 }

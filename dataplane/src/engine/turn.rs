@@ -1,145 +1,18 @@
-//! The packet path: one turn of the engine. Nothing here allocates.
+//! One turn of the engine: receive, play, send and flush. Nothing here allocates.
 
-use super::hints::{EgressHint, State};
-use super::labels::{Labels, NO_PSEUDOWIRE};
-use super::lane::{Timer, Upcoming, Visitor};
-use super::line::LineEnd;
-use super::pseudowire::{Checked, Pseudowire};
-use super::{Engine, Shared, Table};
-use crate::kernels::Address;
-use crate::playout::{JitterBuffer, Pool};
-use crate::sender::Network;
+use super::batch::bundles::BatchedSteps;
+use super::batch::counts::PacketPath;
+use super::reference::ReferenceSteps;
+use super::{Engine, batch, reference};
 use crate::time::MILLISECOND;
-use crate::wire::mpls::Labelled;
-use crate::{Time, UplinkId, split_stack};
+use crate::{Time, UplinkId};
 
-/// Lines to serve in each direction before looking at the uplinks again.
+/// Ports to serve in each direction before looking at the uplinks again.
 const BURST: usize = 64;
 /// Turns for which playout waits while packets are queued. A flood can't hold it up for longer.
 const MAX_HELD_TURNS: u32 = 256;
-
 /// The longest that a packet waits for room, however deep the buffers are.
 const MAX_WAIT_FOR_ROOM: i64 = 20 * MILLISECOND;
-/// Received packets that are looked up together.
-const STAGED: usize = 16;
-
-/// All that a received packet can touch.
-pub(super) struct Circuits {
-    pub lines: Table<LineEnd>,
-    pub labels: Labels,
-    pub shared: Shared,
-}
-
-impl Circuits {
-    /// Returns how many of the packets have a label that no pseudowire has.
-    #[inline(always)]
-    fn deliver(&mut self, packets: &[&[u8]], uplink: UplinkId, now: Time) -> u64 {
-        let mut strays = 0;
-        for packets in packets.chunks(STAGED) {
-            // All the pseudowires are on their way from memory before the first is needed.
-            let mut staged = [(NO_PSEUDOWIRE, &[][..]); STAGED];
-            let mut places = [&None; STAGED];
-            for ((packet, stage), place) in packets.iter().zip(&mut staged).zip(&mut places) {
-                if let Some((label, body)) = split_stack(packet) {
-                    *stage = (self.labels.owner(label), body);
-                    *place = self.shared.pseudowires.place(stage.0).unwrap_or(&None);
-                    Pseudowire::prefetch(Address::of(*place), false);
-                }
-            }
-            // A store that has to wait for memory would hold up the payload's behind it.
-            for pseudowire in places[..packets.len()].iter().copied().flatten() {
-                pseudowire.adapter.buffer().into_iter().for_each(JitterBuffer::prefetch_vacancy);
-            }
-            for (packet, &(id, body)) in packets.iter().zip(&staged) {
-                match self
-                    .shared
-                    .pseudowires
-                    .get_mut(id)
-                    .map(|pseudowire| pseudowire.accept_plain(body, &mut self.shared.pool, now))
-                {
-                    Some(true) => {}
-                    Some(false) => self.deliver_in_full(id, packet, uplink, now),
-                    None => {
-                        strays += 1;
-                        self.labels.note_stray(packet, now);
-                    }
-                }
-            }
-        }
-        strays
-    }
-
-    #[inline(never)]
-    fn deliver_in_full(&mut self, id: u32, packet: &[u8], uplink: UplinkId, now: Time) {
-        let Some((pseudowire, labelled)) =
-            self.shared.pseudowires.get_mut(id).zip(Labelled::parse(packet))
-        else {
-            return;
-        };
-        match pseudowire.check(&labelled, uplink, now) {
-            Ok(checked) if pseudowire.adapter.is_full_for(checked.packet.sequence) => {
-                self.make_room(id, checked, now)
-            }
-            Ok(checked) => accept(pseudowire, checked, &mut self.shared.pool),
-            Err(refusal) => pseudowire.refuse(refusal, now),
-        }
-    }
-
-    /// After a stall the buffer is only full because its line is behind with playing.
-    #[cold]
-    fn make_room(&mut self, id: u32, checked: Checked<'_>, now: Time) {
-        while let Some(pseudowire) = self.shared.pseudowires.get_mut(id) {
-            let is_full = pseudowire.adapter.is_full_for(checked.packet.sequence);
-            match self
-                .lines
-                .get_mut(pseudowire.setup.lines[0].0)
-                .filter(|line| is_full && line.egress_due() <= now && !line.is_parked())
-            {
-                Some(line) => line.egress(&mut self.shared, now, &mut Timer::default()),
-                None => return accept(pseudowire, checked, &mut self.shared.pool),
-            }
-        }
-    }
-}
-
-#[inline(always)]
-fn accept(pseudowire: &mut Pseudowire, checked: Checked<'_>, pool: &mut Pool) {
-    let Pseudowire { adapter, reception, .. } = pseudowire;
-    if let Err(malformed) = adapter.accept(checked.packet, checked.may_be_padded, reception, pool) {
-        pseudowire.refuse(malformed.into(), checked.packet.arrival);
-    }
-}
-
-struct Playing<'a>(&'a mut Circuits, Time);
-
-impl Visitor<EgressHint> for Playing<'_> {
-    #[inline(always)]
-    fn expect(&self, upcoming @ [.., last]: &Upcoming<EgressHint>) {
-        last.hint.1.prefetch();
-        self.0.prefetch::<true, _>(&last.hint.0, upcoming);
-    }
-
-    #[inline(always)]
-    fn visit(&mut self, timer: &mut Timer<EgressHint>) {
-        let line = self.0.lines.get_mut(timer.id).expect("only lines have timers");
-        line.egress(&mut self.0.shared, self.1, timer);
-    }
-}
-
-struct Sending<'a>(&'a mut Circuits, &'a mut Network, Time);
-
-impl Visitor<State> for Sending<'_> {
-    #[inline(always)]
-    fn expect(&self, upcoming @ [.., last]: &Upcoming<State>) {
-        self.0.prefetch::<false, _>(&last.hint, upcoming);
-    }
-
-    #[inline(always)]
-    fn visit(&mut self, timer: &mut Timer<State>) {
-        let line = self.0.lines.get_mut(timer.id).expect("only lines have timers");
-        line.ingress(&mut self.0.shared, self.1, self.2, timer);
-    }
-}
 
 impl Engine {
     /// Receives, plays and sends a bounded burst. Returns when to call again, if no packet comes
@@ -160,46 +33,45 @@ impl Engine {
         if !self.waits_for_room(now) {
             self.send(now);
         }
-        let mut is_busy = is_backlogged;
-        for port in self.network.ports.iter_mut().filter(|port| port.needs_flush) {
-            port.needs_flush = port.driver.flush();
-            is_busy |= port.needs_flush;
-        }
-        let due = self.ingress.next_due().min(self.egress.next_due());
-        if is_busy { Some(due.map_or(now, |due| due.min(now))) } else { due }
+        let has_unsent = self.flush();
+        let due = self.deadlines.next_due();
+        if is_backlogged || has_unsent { Some(due.map_or(now, |due| due.min(now))) } else { due }
     }
 
     /// Packetizes what the devices have supplied, for the next turn to send. Call it when a
     /// device has woken its [waker](crate::Line::set_waker).
     pub fn read_devices(&mut self, now: Time) {
-        for id in &self.devices {
-            if let Some(line) = self.circuits.lines.get_mut(id.0) {
-                // Its timer is no later than its next read, and can stay as it is.
-                line.read_device(&mut self.circuits.shared, &mut self.network, now);
-            }
+        let Engine { circuits, network, counts, .. } = self;
+        for id in &self.deadlines.devices {
+            let Some(port) = circuits.ports.get_mut(id.0) else { continue };
+            let shared = &mut circuits.shared;
+            // Its timer is no later than its next read, and can stay as it is.
+            let _due = match self.path {
+                PacketPath::Batched => {
+                    port.visit_psn_bound(shared, network, &mut BatchedSteps::new(counts), now)
+                }
+                PacketPath::Reference => {
+                    port.visit_psn_bound(shared, network, &mut ReferenceSteps, now)
+                }
+            };
         }
     }
 
-    /// Bits keep in their line's buffer, where packets would be dropped. But no circuit waits for
-    /// an uplink that may be another's, nor for over a quarter of its jitter buffer: if the far end
-    /// has the same, late packets would make it centre again, which is worse than their loss.
-    fn waits_for_room(&self, now: Time) -> bool {
-        let ports = &self.network.ports;
-        let longest =
-            || self.buffer_sizes.keys().next().map_or(0, |least| least / 4).min(MAX_WAIT_FOR_ROOM);
-        !ports.is_empty()
-            && ports.iter().all(|port| port.needs_flush)
-            && self.ingress.next_due().is_some_and(|due| now.nanos_after(due) < longest())
-    }
-
+    /// Returns whether an uplink may have more waiting.
     fn receive(&mut self, clock: &dyn Fn() -> Time) -> bool {
+        let Engine { circuits, network, counts, path, .. } = self;
         let mut is_backlogged = false;
-        for (port, index) in self.network.ports.iter_mut().zip(0..) {
+        for (uplink, id) in network.uplinks.iter_mut().zip((0..).map(UplinkId)) {
             let mut arrival = None;
-            is_backlogged |= port.driver.receive(&mut |packets| {
+            is_backlogged |= uplink.driver.receive_frames(&mut |layer, frames| {
                 let now = *arrival.get_or_insert_with(clock);
-                port.rx += packets.len() as u64;
-                port.stray += self.circuits.deliver(packets, UplinkId(index), now);
+                uplink.rx += frames.len() as u64;
+                uplink.stray += match path {
+                    PacketPath::Batched => {
+                        batch::receive::receive(circuits, counts, frames, layer, id, now)
+                    }
+                    PacketPath::Reference => reference::receive(circuits, frames, layer, id, now),
+                };
             });
         }
         is_backlogged
@@ -207,11 +79,54 @@ impl Engine {
 
     #[inline(never)]
     fn play(&mut self, now: Time) {
-        self.egress.serve(now, BURST, &mut Playing(&mut self.circuits, now));
+        let Engine { circuits, counts, .. } = self;
+        let schedule = &mut self.deadlines.ce_bound;
+        match self.path {
+            PacketPath::Batched => {
+                schedule.serve(now, BURST, &mut batch::play::Playing { circuits, counts, now })
+            }
+            PacketPath::Reference => {
+                schedule.serve(now, BURST, &mut reference::Playing { circuits, now })
+            }
+        }
     }
 
     #[inline(never)]
     fn send(&mut self, now: Time) {
-        self.ingress.serve(now, BURST, &mut Sending(&mut self.circuits, &mut self.network, now));
+        let Engine { circuits, network, counts, .. } = self;
+        let schedule = &mut self.deadlines.psn_bound;
+        match self.path {
+            PacketPath::Batched => {
+                let mut sending = batch::send::Sending { circuits, network, counts, now };
+                schedule.serve(now, BURST, &mut sending)
+            }
+            PacketPath::Reference => {
+                schedule.serve(now, BURST, &mut reference::Sending { circuits, network, now })
+            }
+        }
+    }
+
+    /// Returns whether an uplink needs another call.
+    fn flush(&mut self) -> bool {
+        let mut has_unsent = false;
+        for uplink in self.network.uplinks.iter_mut().filter(|uplink| uplink.needs_flush) {
+            uplink.needs_flush = uplink.driver.flush();
+            has_unsent |= uplink.needs_flush;
+        }
+        has_unsent
+    }
+
+    /// While the uplinks are full, bits are safer in their line than as packets, which would be
+    /// dropped. But no circuit waits for an uplink that may be another's. Nor does it wait for over
+    /// a quarter of its jitter buffer: late packets would make the far end centre its buffer again,
+    /// which is worse than their loss.
+    fn waits_for_room(&self, now: Time) -> bool {
+        let uplinks = &self.network.uplinks;
+        if uplinks.is_empty() || !uplinks.iter().all(|uplink| uplink.needs_flush) {
+            return false;
+        }
+        let smallest_buffer = self.buffer_sizes.keys().next().copied().unwrap_or(0);
+        let longest_wait = (smallest_buffer / 4).min(MAX_WAIT_FOR_ROOM);
+        self.deadlines.psn_bound.next_due().is_some_and(|due| now.nanos_after(due) < longest_wait)
     }
 }

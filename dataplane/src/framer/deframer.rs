@@ -159,6 +159,19 @@ impl Deframer {
         if has_signal { self.cut(block) } else { self.cut_without_signal(block) }
     }
 
+    /// Does what [`read_block`](Self::read_block) does, and never bypasses the bit reader.
+    pub(crate) fn read_block_by_bits(
+        &mut self,
+        len: usize,
+        block: &mut Block,
+        read: impl FnOnce(&mut [u8]) -> bool,
+    ) {
+        block.len = 0;
+        block.faults = 0;
+        let has_signal = read(self.reader.append(len));
+        if has_signal { self.cut(block) } else { self.cut_without_signal(block) }
+    }
+
     /// Gives the reader what it has missed, and `frames`, of which the first `clean` are done.
     fn end_bypass(&mut self, frames: &[PerTimeslot], clean: usize) {
         if let Some(bypassed) = self.bypassed.take() {

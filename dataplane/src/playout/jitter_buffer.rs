@@ -1,6 +1,6 @@
 //! A ring of packets, indexed by sequence number.
 //!
-//! Once playing, every turn takes exactly one number, whether its packet came or not. So loss,
+//! Once playing, each packet time takes exactly one number, whether its packet came or not. So loss,
 //! reordering and outages never shift the stream. Only centring does, and that happens when
 //! packets keep coming too late or too early, when the far end begins a new sequence, or when a
 //! start or an outage has left the buffer off centre.
@@ -39,21 +39,22 @@ enum Mode {
     Playing,
 }
 
-pub(crate) enum Turn<'a> {
+/// What there is to play for the next packet time.
+pub(crate) enum Playout<'a> {
     /// Playout has not started; it will at this time, if that is known.
     Wait(Option<Time>),
     Missing,
     Play(Packet<'a>),
 }
 
-/// Where the next turn will read. The processor follows a longer payload by itself.
+/// Where the next packet to be played lies. The processor follows a longer payload by itself.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct NextTurn {
+pub(crate) struct NextRead {
     slot: Address,
     payload: Address,
 }
 
-impl NextTurn {
+impl NextRead {
     #[inline(always)]
     pub(crate) fn prefetch(&self) {
         self.slot.prefetch::<128>(0);
@@ -61,30 +62,32 @@ impl NextTurn {
     }
 }
 
-/// What a plain packet touches comes first, up to `mode`.
+/// What a steady packet touches comes first, up to `mode`.
 #[repr(C)]
 pub(crate) struct JitterBuffer {
     /// The last slot is not part of the ring: it holds a packet that may begin a new sequence.
     slots: Box<[Slot]>,
-    /// A bit for each of the last turns: whether its packet had come.
+    /// A bit for each of the last numbers that were played: whether its packet had come.
     history: u64,
-    /// The slot and the number whose turn is next.
+    /// The slot and the number that will be played next.
     head: u16,
     next: u16,
     capacity: u16,
     /// Slots from the head to the newest packet.
     ahead: u16,
     size: Size,
-    /// Playing, with none of the exceptions below to attend to.
-    is_steady: bool,
-    /// Playing, and the last turn left nothing for a packet with no flag to change but the fill.
-    is_calm: bool,
+    /// It is playing, and no gap, late packet or new sequence is being followed. So a packet that
+    /// comes in order needs only to be stored.
+    is_arrival_steady: bool,
+    /// The last packet was played in the normal state, and had no flag. So another such packet
+    /// changes nothing but the fill.
+    is_playout_steady: bool,
     /// The number that would confirm the spare slot's sequence.
     successor: Option<u16>,
     mode: Mode,
     packet_time: i64,
-    /// Turns since the buffer ran dry. They count as missing if the sequence goes on.
-    dry_turns: u64,
+    /// Packet times since the buffer ran dry. They count as missing if the sequence goes on.
+    dry_packets: u64,
     late_since: Time,
     late_run: u16,
     /// The newest packets in a row that had no payload.
@@ -106,8 +109,8 @@ impl JitterBuffer {
         JitterBuffer {
             slots: vec![Slot::default(); capacity + 1].into(),
             size: pool.promise(capacity + 1, len),
-            is_steady: false,
-            is_calm: false,
+            is_arrival_steady: false,
+            is_playout_steady: false,
             capacity: capacity as u16,
             packet_time,
             mode: Mode::Empty,
@@ -115,7 +118,7 @@ impl JitterBuffer {
             next: 0,
             ahead: 0,
             history: 0,
-            dry_turns: 0,
+            dry_packets: 0,
             late_run: 0,
             late_since: Time::ZERO,
             successor: None,
@@ -136,15 +139,15 @@ impl JitterBuffer {
         self.mode = Mode::Empty;
         self.ahead = 0;
         self.history = 0;
-        self.dry_turns = 0;
+        self.dry_packets = 0;
         self.late_run = 0;
         self.successor = None;
         self.empty_run = 0;
-        self.is_steady = false;
-        self.is_calm = false;
+        self.is_arrival_steady = false;
+        self.is_playout_steady = false;
     }
 
-    /// Whether this packet would fit only after more turns.
+    /// Whether this packet would fit only after more have been played.
     #[inline(always)]
     pub(crate) fn is_full_for(&self, sequence: u16) -> bool {
         self.mode != Mode::Empty && self.offset(sequence) >= self.capacity as isize
@@ -165,7 +168,7 @@ impl JitterBuffer {
     #[inline(always)]
     pub(crate) fn is_next(&self, sequence: u16) -> bool {
         let offset = sequence.wrapping_sub(self.next);
-        self.is_steady && offset == self.ahead && offset < self.capacity
+        self.is_arrival_steady && offset == self.ahead && offset < self.capacity
     }
 
     /// All that a packet needs of [`push`](Self::push), if it [`is_next`](Self::is_next).
@@ -214,19 +217,21 @@ impl JitterBuffer {
     /// A signal that returns may do so at another phase.
     fn ends_fault_off_centre(&self, packet: &Packet<'_>, reception: &Reception) -> bool {
         let is_end = self.empty_run > 0 && !packet.payload.is_empty();
-        let Some(next_turn) = reception.ledger.next_turn.filter(|_| is_end) else { return false };
+        let Some(next_playout) = reception.stats.next_playout.filter(|_| is_end) else {
+            return false;
+        };
         let offset = self.offset(packet.sequence) as i64;
-        let turn = next_turn.shifted(offset * self.packet_time);
+        let playout = next_playout.shifted(offset * self.packet_time);
         offset.abs() <= self.capacity.into()
-            && reception.is_off_centre(turn.nanos_after(packet.arrival))
+            && reception.is_off_centre(playout.nanos_after(packet.arrival))
     }
 
     fn judge_steadiness(&mut self) {
-        self.is_steady = self.mode == Mode::Playing
+        self.is_arrival_steady = self.mode == Mode::Playing
             && self.empty_run == 0
             && self.successor.is_none()
             && self.late_run == 0
-            && self.dry_turns == 0;
+            && self.dry_packets == 0;
     }
 
     fn insert(
@@ -238,28 +243,30 @@ impl JitterBuffer {
     ) {
         let index = self.index(offset);
         if self.slots[usize::from(index)].is_full {
-            reception.ledger.counters.duplicate += 1;
+            reception.stats.counters.duplicate += 1;
             return;
         }
         self.store(index, packet, pool);
         if offset < self.ahead {
-            reception.ledger.counters.reordered += 1;
+            reception.stats.counters.reordered += 1;
         } else {
             self.ahead = offset + 1;
         }
         if packet.payload.is_empty() {
             self.empty_run = self.empty_run.saturating_add(1);
-            self.is_calm = false;
+            self.is_playout_steady = false;
         } else {
             self.empty_run = 0;
-            reception.ledger.next_turn = None;
+            reception.stats.next_playout = None;
         }
         self.successor = None;
-        if self.late_run > 0 && (i64::from(offset) + 1) * self.packet_time > reception.half / 4 {
+        if self.late_run > 0
+            && (i64::from(offset) + 1) * self.packet_time > reception.target_delay / 4
+        {
             self.late_run = 0;
         }
-        if self.dry_turns > 0 {
-            reception.ledger.counters.missing += std::mem::take(&mut self.dry_turns);
+        if self.dry_packets > 0 {
+            reception.stats.counters.missing += std::mem::take(&mut self.dry_packets);
             reception.resume(packet.arrival, self.packet_time);
         }
     }
@@ -287,7 +294,7 @@ impl JitterBuffer {
     fn begin(&mut self, packet: Packet<'_>, reception: &mut Reception, pool: &mut Pool) {
         self.clear(pool);
         self.next = packet.sequence;
-        self.mode = Mode::Filling { start: packet.arrival.shifted(reception.half) };
+        self.mode = Mode::Filling { start: packet.arrival.shifted(reception.target_delay) };
         self.insert(0, packet, reception, pool);
     }
 
@@ -304,7 +311,7 @@ impl JitterBuffer {
             let back = offset.unsigned_abs() as u16;
             start = start.shifted(offset as i64 * self.packet_time);
             if self.ahead + back > self.capacity || start < packet.arrival {
-                reception.ledger.counters.late += 1;
+                reception.stats.counters.late += 1;
                 return;
             }
             self.head = self.index(self.capacity - back);
@@ -312,7 +319,8 @@ impl JitterBuffer {
             self.ahead += back;
             offset = 0;
         }
-        let own_start = packet.arrival.shifted(reception.half - offset as i64 * self.packet_time);
+        let own_start =
+            packet.arrival.shifted(reception.target_delay - offset as i64 * self.packet_time);
         self.mode = Mode::Filling { start: start.min(own_start) };
         self.insert(offset as u16, packet, reception, pool);
     }
@@ -326,20 +334,20 @@ impl JitterBuffer {
     ) {
         let bit = 1u64.checked_shl(behind as u32 - 1).unwrap_or(0);
         if self.history & bit != 0 {
-            reception.ledger.counters.duplicate += 1;
+            reception.stats.counters.duplicate += 1;
         } else {
-            reception.ledger.counters.late += 1;
+            reception.stats.counters.late += 1;
         }
         self.history |= bit;
         if self.late_run == 0 {
             self.late_since = packet.arrival;
         }
         self.late_run = self.late_run.saturating_add(1);
-        let patience = (2 * reception.half).max(16 * self.packet_time);
+        let patience = (2 * reception.target_delay).max(16 * self.packet_time);
         if self.late_run >= LATE_PACKETS_TO_CENTRE
             && packet.arrival.nanos_after(self.late_since) >= patience
         {
-            reception.ledger.counters.recentres += 1;
+            reception.stats.counters.recentres += 1;
             self.clear(pool);
         }
     }
@@ -354,13 +362,13 @@ impl JitterBuffer {
     ) {
         let first = packet.sequence.wrapping_sub(1);
         if self.successor == Some(packet.sequence.wrapping_add(1)) {
-            reception.ledger.counters.duplicate += 1;
+            reception.stats.counters.duplicate += 1;
             return;
         }
         let spare = std::mem::take(&mut self.slots[usize::from(self.capacity)]);
         if self.successor != Some(packet.sequence) {
             // Counted as dropped until its successor shows otherwise.
-            let counters = &mut reception.ledger.counters;
+            let counters = &mut reception.stats.counters;
             *(if is_new_sequence { &mut counters.stray } else { &mut counters.overruns }) += 1;
             if spare.is_full {
                 pool.shelf(self.size).give_back(spare.block);
@@ -370,7 +378,7 @@ impl JitterBuffer {
             return;
         }
         if is_new_sequence {
-            reception.ledger.counters.stray = reception.ledger.counters.stray.saturating_sub(1);
+            reception.stats.counters.stray = reception.stats.counters.stray.saturating_sub(1);
             reception.note_far_restart();
         }
         // A new sequence that follows the old one without a pause is played without one.
@@ -378,11 +386,11 @@ impl JitterBuffer {
             && (1..=self.capacity - 2).contains(&self.ahead)
             && self.follows_newest(spare.arrival, reception);
         if is_seamless {
-            reception.ledger.damage.note_break_at(spare.arrival.shifted(reception.usual_wait()));
+            reception.stats.damage.note_break_at(spare.arrival.shifted(reception.usual_wait()));
         } else {
-            reception.ledger.counters.recentres += 1;
+            reception.stats.counters.recentres += 1;
             self.clear(pool);
-            self.mode = Mode::Filling { start: spare.arrival.shifted(reception.half) };
+            self.mode = Mode::Filling { start: spare.arrival.shifted(reception.target_delay) };
         }
         self.slots[usize::from(self.index(self.ahead))] = spare;
         self.next = first.wrapping_sub(self.ahead);
@@ -398,30 +406,22 @@ impl JitterBuffer {
     }
 
     #[inline(always)]
-    pub(crate) fn next_turn(&self) -> NextTurn {
-        self.slots.get(usize::from(self.head)).map_or(NextTurn::default(), |slot| NextTurn {
+    pub(crate) fn next_read(&self) -> NextRead {
+        self.slots.get(usize::from(self.head)).map_or(NextRead::default(), |slot| NextRead {
             slot: Address::of(slot),
             payload: slot.address,
         })
     }
 
-    /// Whether the next turn is simply [`take`](Self::take), of a packet with no flag.
+    /// The arrival and the timestamp of the next packet, if playing it needs no more than
+    /// [`take`](Self::take).
     #[inline(always)]
-    pub(crate) fn has_plain_packet(&self) -> bool {
-        self.is_calm
-            && self
-                .slots
-                .get(usize::from(self.head))
-                .is_some_and(|slot| slot.is_full && slot.flags == Flags::default())
+    pub(crate) fn peek_steady(&self) -> Option<(Time, u32)> {
+        let slot = self.slots.get(usize::from(self.head)).filter(|_| self.is_playout_steady)?;
+        (slot.is_full && slot.flags == Flags::default()).then_some((slot.arrival, slot.timestamp))
     }
 
-    /// When the next turn's packet came, as it must have.
-    #[inline(always)]
-    pub(crate) fn next_arrival(&self) -> Time {
-        self.slots[usize::from(self.head)].arrival
-    }
-
-    /// The next turn's packet, which must have come.
+    /// Takes the next packet, which must have come.
     #[inline(always)]
     pub(crate) fn take<'a>(&mut self, pool: &'a mut Pool) -> Packet<'a> {
         let slot = &mut self.slots[usize::from(self.head)];
@@ -442,48 +442,48 @@ impl JitterBuffer {
         self.history = self.history << 1 | u64::from(had_packet);
     }
 
-    /// Takes the next number's turn, for bits that will be played from `at` on.
+    /// Takes the next number, for bits that will be played from `at` on.
     #[inline(always)]
-    pub(crate) fn turn<'a>(
+    pub(crate) fn play_next<'a>(
         &mut self,
         at: Time,
         reception: &mut Reception,
         pool: &'a mut Pool,
-    ) -> Turn<'a> {
+    ) -> Playout<'a> {
         if self.empty_run > 0 {
-            reception.ledger.next_turn = Some(at.shifted(self.packet_time));
+            reception.stats.next_playout = Some(at.shifted(self.packet_time));
         }
         if self.mode != Mode::Playing {
             self.settle(at, reception);
             self.judge_steadiness();
             match self.mode {
-                Mode::Empty => return Turn::Wait(None),
-                Mode::Filling { start } => return Turn::Wait(Some(start)),
+                Mode::Empty => return Playout::Wait(None),
+                Mode::Filling { start } => return Playout::Wait(Some(start)),
                 Mode::Playing => {}
             }
         }
         if self.slots[usize::from(self.head)].is_full {
             reception.played();
             let packet = self.take(pool);
-            if !self.is_calm || packet.payload.is_empty() {
+            if !self.is_playout_steady || packet.payload.is_empty() {
                 reception.note_content(&packet);
             }
-            self.is_calm =
+            self.is_playout_steady =
                 !reception.is_losing() && self.empty_run == 0 && packet.flags == Flags::default();
-            return Turn::Play(packet);
+            return Playout::Play(packet);
         }
         self.pass(false);
-        self.is_calm = false;
+        self.is_playout_steady = false;
         if self.ahead > 0 {
             self.ahead -= 1;
-            reception.ledger.counters.missing += 1;
+            reception.stats.counters.missing += 1;
         } else {
-            reception.ledger.counters.underruns += u64::from(self.dry_turns == 0);
-            self.dry_turns += 1;
-            self.is_steady = false;
+            reception.stats.counters.underruns += u64::from(self.dry_packets == 0);
+            self.dry_packets += 1;
+            self.is_arrival_steady = false;
         }
         reception.missed();
-        Turn::Missing
+        Playout::Missing
     }
 
     #[cold]
@@ -497,12 +497,12 @@ impl JitterBuffer {
         }
     }
 
-    /// Has the next turn take the full path.
-    pub(crate) fn leave_shortcut(&mut self) {
-        self.is_calm = false;
+    /// Has the next packet go through [`play_next`](Self::play_next), steady or not.
+    pub(crate) fn end_steady_playout(&mut self) {
+        self.is_playout_steady = false;
     }
 
-    /// Plays all that follows `nanos` sooner, or if negative later. The next turn would be `at`.
+    /// Plays all that follows `nanos` sooner, or if negative later. The next packet would be played `at`.
     #[cold]
     pub(crate) fn shift(&mut self, nanos: i64, at: Time, pool: &mut Pool) {
         if self.mode != Mode::Playing {
@@ -519,7 +519,7 @@ impl JitterBuffer {
             }
         }
         self.mode = Mode::Filling { start: at.shifted(dropped * self.packet_time - nanos) };
-        self.is_steady = false;
-        self.is_calm = false;
+        self.is_arrival_steady = false;
+        self.is_playout_steady = false;
     }
 }

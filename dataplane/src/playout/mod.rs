@@ -11,9 +11,9 @@ mod sequence;
 mod variation;
 
 pub(crate) use damage::Damage;
-pub(crate) use jitter_buffer::{JitterBuffer, NextTurn, Turn};
+pub(crate) use jitter_buffer::{JitterBuffer, NextRead, Playout};
 pub(crate) use pool::Pool;
-pub(crate) use reception::{NOT_PLAIN, Reception};
+pub(crate) use reception::Reception;
 pub(crate) use sequence::{Novelty, SequenceTracker};
 
 use crate::Time;

@@ -40,13 +40,9 @@ impl fmt::Display for Label {
 }
 
 /// The bottom label of a packet, and what follows the stack.
-#[inline(always)]
+#[inline]
 pub fn split_stack(packet: &[u8]) -> Option<(Label, &[u8])> {
-    match packet.split_first_chunk().map(|(entry, body)| (u32::from_be_bytes(*entry), body))? {
-        // The last router has usually popped the tunnel's label.
-        (entry, body) if entry & BOTTOM != 0 => Some((Label(entry >> 12), body)),
-        _ => Labelled::parse(packet).map(|labelled| (labelled.bottom, labelled.body)),
-    }
+    Labelled::parse(packet).map(|labelled| (labelled.bottom, labelled.body))
 }
 
 /// A received packet, split at the bottom of its stack.

@@ -88,8 +88,8 @@ pub(crate) struct End {
 }
 
 impl End {
-    fn new() -> End {
-        let mut engine = Engine::default();
+    fn new(path: PacketPath) -> End {
+        let mut engine = Engine::with_packet_path(path);
         let queues = Arc::default();
         engine.add_uplink(Box::new(QueueUplink(Arc::clone(&queues), Vec::new())));
         End { engine, tapes: Vec::new(), queues }
@@ -146,9 +146,13 @@ pub(crate) struct Rig {
 
 impl Rig {
     pub(crate) fn new() -> Rig {
+        Rig::with_packet_path(PacketPath::Batched)
+    }
+
+    pub(crate) fn with_packet_path(path: PacketPath) -> Rig {
         Rig {
-            near: End::new(),
-            far: End::new(),
+            near: End::new(path),
+            far: End::new(path),
             now: Time::ZERO,
             least_step: Duration::ZERO,
             sent: Default::default(),

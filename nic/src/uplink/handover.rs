@@ -8,9 +8,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, Ordering};
 
 use crossbeam_queue::ArrayQueue;
-use plesio_dataplane::{Label, Mac, Uplink, UplinkStatus, split_stack};
+use plesio_dataplane::encapsulation::{Demultiplexer, Layer, classify};
+use plesio_dataplane::{Deliver, Label, Mac, Uplink, UplinkStatus};
 
-use super::{BURST, Port, in_bursts};
+use super::{BURST, Port, in_bursts, receive_mpls};
 use crate::Doorbell;
 
 const MAILBOX_LEN: usize = 8192;
@@ -25,17 +26,22 @@ impl Default for Owners {
 }
 
 impl Owners {
+    /// From now on, packets with this bottom label go to this worker.
     pub fn set(&self, label: Label, worker: usize) {
         self.0[label.value() as usize].store(worker as u8, Ordering::Relaxed);
     }
 
-    fn of(&self, packet: &[u8]) -> Option<usize> {
-        Some(self.0[split_stack(packet)?.0.value() as usize].load(Ordering::Relaxed).into())
+    #[inline]
+    fn of(&self, frame: &[u8], layer: Layer) -> Option<usize> {
+        let Demultiplexer::Label(label) = classify(frame, layer).pdu()?.demultiplexer else {
+            return None;
+        };
+        Some(self.0[label.value() as usize].load(Ordering::Relaxed).into())
     }
 }
 
 struct Mailbox {
-    arrived: ArrayQueue<Vec<u8>>,
+    arrived: ArrayQueue<(Layer, Vec<u8>)>,
     to_send: ArrayQueue<Vec<u8>>,
     empty: ArrayQueue<Vec<u8>>,
     doorbell: Doorbell,
@@ -43,11 +49,11 @@ struct Mailbox {
 
 impl Mailbox {
     /// Returns false if it is full.
-    fn post(&self, packet: &[u8]) -> bool {
+    fn post(&self, frame: &[u8], layer: Layer) -> bool {
         let Some(mut buffer) = self.empty.pop() else { return false };
         buffer.clear();
-        buffer.extend(&packet[..packet.len().min(buffer.capacity())]);
-        self.arrived.push(buffer).is_ok()
+        buffer.extend(&frame[..frame.len().min(buffer.capacity())]);
+        self.arrived.push((layer, buffer)).is_ok()
     }
 }
 
@@ -73,7 +79,9 @@ pub fn share(
         return Ok(ports);
     }
     let mailbox = |_| {
-        let [arrived, to_send, empty] = [(); 3].map(|()| ArrayQueue::new(MAILBOX_LEN));
+        let arrived = ArrayQueue::new(MAILBOX_LEN);
+        let to_send = ArrayQueue::new(MAILBOX_LEN);
+        let empty = ArrayQueue::new(MAILBOX_LEN);
         while empty.push(Vec::with_capacity(max_len)).is_ok() {}
         Ok(Mailbox { arrived, to_send, empty, doorbell: Doorbell::new()? })
     };
@@ -121,9 +129,10 @@ impl SharedUplink {
             return true;
         }
         for frame in std::iter::from_fn(|| mailbox.to_send.pop()).take(BURST) {
-            self.tx_dropped += u64::from(
-                device.reserve(frame.len()).map(|slot| slot.copy_from_slice(&frame)).is_none(),
-            );
+            match device.reserve(frame.len()) {
+                Some(slot) => slot.copy_from_slice(&frame),
+                None => self.tx_dropped += 1,
+            }
             let _ = mailbox.empty.push(frame);
         }
         device.flush() || !mailbox.to_send.is_empty()
@@ -151,38 +160,47 @@ impl Uplink for SharedUplink {
     }
 
     fn receive(&mut self, deliver: &mut dyn FnMut(&[&[u8]])) -> bool {
+        receive_mpls(self, deliver)
+    }
+
+    fn receive_frames(&mut self, deliver: &mut Deliver<'_>) -> bool {
         let mailbox = &self.mailboxes[self.worker];
         let mut to_wake = 0u64;
         mailbox.doorbell.answer();
         // The engine stamps a burst as its first packet comes, so all of it must be here by then.
         let waiting = mailbox.arrived.len().min(BURST);
 
-        let mut is_ours = |packet: &&[u8]| {
-            let Some(owner) = self.owners.of(packet).filter(|owner| *owner != self.worker) else {
-                return true;
-            };
-            self.rx_dropped += u64::from(!self.mailboxes[owner].post(packet));
-            to_wake |= 1 << owner;
-            false
+        let mut keep_or_post = |frame: &[u8], layer: Layer| {
+            let owner = self.owners.of(frame, layer).unwrap_or(self.worker);
+            if owner != self.worker {
+                self.rx_dropped += u64::from(!self.mailboxes[owner].post(frame, layer));
+                to_wake |= 1 << owner;
+            }
+            owner == self.worker
         };
-        let mut sort =
-            |burst: &[&[u8]]| in_bursts(burst.iter().copied().filter(&mut is_ours), deliver);
-        let is_backlogged = self.device.as_mut().is_some_and(|device| device.receive(&mut sort));
-        for packet in std::iter::from_fn(|| mailbox.arrived.pop()).take(waiting) {
-            deliver(&[&packet]);
-            let _ = mailbox.empty.push(packet);
+        let mut sort = |layer: Layer, burst: &[&[u8]]| {
+            let ours = burst.iter().copied().filter(|frame| keep_or_post(frame, layer));
+            in_bursts(ours, layer, deliver)
+        };
+        let mut is_backlogged =
+            self.device.as_mut().is_some_and(|device| device.receive_frames(&mut sort));
+        for (layer, frame) in std::iter::from_fn(|| mailbox.arrived.pop()).take(waiting) {
+            deliver(layer, &[&frame]);
+            let _ = mailbox.empty.push(frame);
         }
-        let is_backlogged = is_backlogged || !mailbox.arrived.is_empty();
-        self.mailboxes
-            .iter()
-            .enumerate()
-            .filter(|(owner, _)| to_wake >> owner & 1 != 0)
-            .for_each(|(_, mailbox)| mailbox.doorbell.ring());
+        is_backlogged |= !mailbox.arrived.is_empty();
+        for (owner, mailbox) in self.mailboxes.iter().enumerate() {
+            if to_wake >> owner & 1 != 0 {
+                mailbox.doorbell.ring();
+            }
+        }
         is_backlogged | self.relay()
     }
 
     fn set_address(&mut self, address: Mac, former: Option<Mac>) {
-        self.device.iter_mut().for_each(|device| device.set_address(address, former));
+        if let Some(device) = &mut self.device {
+            device.set_address(address, former);
+        }
     }
 
     fn status(&self) -> UplinkStatus {

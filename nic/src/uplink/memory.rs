@@ -2,9 +2,10 @@
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use plesio_dataplane::{EthernetHeader, Uplink};
+use plesio_dataplane::encapsulation::Layer;
+use plesio_dataplane::{Deliver, Uplink};
 
-use super::in_bursts;
+use super::{in_bursts, receive_mpls};
 
 /// Frames, one after another. Once it has grown it allocates no more.
 #[derive(Default)]
@@ -15,6 +16,7 @@ pub struct Frames {
 }
 
 impl Frames {
+    /// Adds a frame of `len` bytes, for the caller to fill.
     #[inline]
     pub fn append(&mut self, len: usize) -> &mut [u8] {
         let start = self.len;
@@ -43,6 +45,7 @@ impl Frames {
         self.ends.drain(..).map(move |end| &bytes[std::mem::replace(&mut start, end)..end])
     }
 
+    /// Whether it holds no frame.
     pub fn is_empty(&self) -> bool {
         self.ends.is_empty()
     }
@@ -54,7 +57,7 @@ struct Queues {
     arrived: Frames,
 }
 
-/// The caller's end of a [`MemoryUplink`].
+/// The caller's end of an uplink in memory.
 #[derive(Clone, Default)]
 pub struct Wire(Arc<Mutex<Queues>>);
 
@@ -63,6 +66,7 @@ impl Wire {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
+    /// The engine's end.
     pub fn uplink(&self) -> Box<dyn Uplink> {
         Box::new(MemoryUplink { wire: self.clone(), queued: Frames::default() })
     }
@@ -95,7 +99,11 @@ impl Uplink for MemoryUplink {
     }
 
     fn receive(&mut self, deliver: &mut dyn FnMut(&[&[u8]])) -> bool {
-        in_bursts(self.wire.queues().arrived.drain(), deliver);
+        receive_mpls(self, deliver)
+    }
+
+    fn receive_frames(&mut self, deliver: &mut Deliver<'_>) -> bool {
+        in_bursts(self.wire.queues().arrived.drain(), Layer::Mpls, deliver);
         false
     }
 }
@@ -114,10 +122,11 @@ impl Uplink for Loopback {
     }
 
     fn receive(&mut self, deliver: &mut dyn FnMut(&[&[u8]])) -> bool {
-        in_bursts(
-            self.0.drain().filter_map(|frame| Some(EthernetHeader::parse(frame)?.1)),
-            deliver,
-        );
+        receive_mpls(self, deliver)
+    }
+
+    fn receive_frames(&mut self, deliver: &mut Deliver<'_>) -> bool {
+        in_bursts(self.0.drain(), Layer::Ethernet, deliver);
         false
     }
 }

@@ -1,4 +1,4 @@
-//! Ways into the MPLS network.
+//! Ways into the packet network. A driver judges a frame's addresses, and hands it over whole.
 
 #[cfg(feature = "af-xdp")]
 pub mod af_xdp;
@@ -14,13 +14,15 @@ pub mod tether;
 use std::os::fd::OwnedFd;
 
 use arrayvec::ArrayVec;
-use plesio_dataplane::{EthernetHeader, Mac, Uplink};
+use plesio_dataplane::encapsulation::{Layer, link_header, mpls_packet};
+use plesio_dataplane::{Deliver, EthernetHeader, Mac, Uplink};
 
 /// Frames that move in one call.
 const BURST: usize = 64;
 
 /// One worker's share of an uplink.
 pub struct Port {
+    /// What the worker's engine sends and receives through.
     pub driver: Box<dyn Uplink>,
     /// These become readable when a packet arrives. DPDK has none, and must be polled.
     pub wakers: Vec<OwnedFd>,
@@ -29,7 +31,9 @@ pub struct Port {
 /// Which Ethernet frames are ours.
 #[derive(Clone, Copy, Debug)]
 pub struct Station {
+    /// The destination address that they have.
     pub mac: Mac,
+    /// The VLAN id that they have, if they are tagged.
     pub vlan: Option<u16>,
 }
 
@@ -43,8 +47,8 @@ impl Station {
     }
 }
 
-/// A running driver's view of its [`Station`].
-struct Sieve {
+/// Tells a running driver which frames are for its [`Station`], and counts the others.
+struct AddressFilter {
     station: Station,
     /// The address that the port had until a moment ago.
     former: Option<Mac>,
@@ -53,9 +57,9 @@ struct Sieve {
     foreign: u64,
 }
 
-impl Sieve {
-    fn new(station: Station, sees_tags: bool) -> Sieve {
-        Sieve { station, former: None, sees_tags, foreign: 0 }
+impl AddressFilter {
+    fn new(station: Station, sees_tags: bool) -> AddressFilter {
+        AddressFilter { station, former: None, sees_tags, foreign: 0 }
     }
 
     fn set_address(&mut self, address: Mac, former: Option<Mac>) {
@@ -63,39 +67,46 @@ impl Sieve {
         self.former = former;
     }
 
-    /// The MPLS packet of a frame for us.
+    /// Whether a frame is for us, and of a type that can carry a pseudowire.
     #[inline]
-    fn accept<'a>(&self, frame: &'a [u8]) -> Option<&'a [u8]> {
-        let (header, packet) = EthernetHeader::parse(frame)?;
+    fn is_ours(&self, frame: &[u8]) -> bool {
+        let Some(header) = link_header(frame) else { return false };
         let ours = self.station.vlan.unwrap_or(0);
         let is_our_vlan = header.vlan.map_or(ours == 0 || !self.sees_tags, |vlan| vlan == ours);
-        let is_for_us =
+        let is_our_address =
             header.destination == self.station.mac || Some(header.destination) == self.former;
-        (is_for_us && is_our_vlan).then_some(packet)
+        is_our_address && is_our_vlan
     }
 
     /// The same, counting the frames that are not.
     #[inline]
-    fn sift<'a>(&mut self, frame: &'a [u8]) -> Option<&'a [u8]> {
-        self.accept(frame).or_else(|| {
-            self.foreign += 1;
-            None
-        })
+    fn admit(&mut self, frame: &[u8]) -> bool {
+        let is_ours = self.is_ours(frame);
+        self.foreign += u64::from(!is_ours);
+        is_ours
     }
 }
 
-/// Gathers packets for [`Uplink::receive`] to hand over.
+/// Gathers frames for [`Uplink::receive_frames`] to hand over.
 #[inline(always)]
-fn in_bursts<'a>(packets: impl Iterator<Item = &'a [u8]>, deliver: &mut dyn FnMut(&[&[u8]])) {
+fn in_bursts<'a>(frames: impl Iterator<Item = &'a [u8]>, layer: Layer, deliver: &mut Deliver<'_>) {
     let mut burst = ArrayVec::<_, BURST>::new();
-    for packet in packets {
+    for frame in frames {
         if burst.is_full() {
-            deliver(&burst);
+            deliver(layer, &burst);
             burst.clear();
         }
-        burst.push(packet);
+        burst.push(frame);
     }
     if !burst.is_empty() {
-        deliver(&burst);
+        deliver(layer, &burst);
     }
+}
+
+/// [`Uplink::receive`], for a driver that hands over whole frames.
+fn receive_mpls(uplink: &mut impl Uplink, deliver: &mut dyn FnMut(&[&[u8]])) -> bool {
+    uplink.receive_frames(&mut |layer, frames| {
+        let packets = frames.iter().filter_map(|frame| mpls_packet(frame, layer));
+        in_bursts(packets, Layer::Mpls, &mut |_, packets| deliver(packets));
+    })
 }

@@ -2,15 +2,15 @@
 
 use std::any::Any;
 
-use plesio_dataplane::{
-    EthernetHeader, Label, Mac, Time, UDP_PREFIX_LEN, Uplink, UplinkStatus, split_stack,
-};
+use plesio_dataplane::encapsulation::{Demultiplexer, Layer, classify, mpls_packet};
+use plesio_dataplane::{Deliver, Label, Mac, Time, Uplink, UplinkStatus};
 
+use super::receive_mpls;
 use crate::clock;
 
 const LONGEST_FRAME: usize = 9216 + 18;
 
-/// Its memory is taken when it is made, away from the worker.
+/// The packets that a [`Recorder`] has kept. Its memory is taken when it is made, away from the worker.
 pub struct Recording {
     /// The bottom labels to keep, coming in and going out; or all.
     labels: Option<[Vec<Label>; 2]>,
@@ -23,6 +23,7 @@ pub struct Recording {
 }
 
 impl Recording {
+    /// `labels` are the bottom labels to keep, coming in and going out; without them, all are kept.
     pub fn new(labels: Option<[Vec<Label>; 2]>, max_packets: usize, max_bytes: usize) -> Recording {
         // Touching the pages now spares the worker their faults.
         let mut bytes = vec![1; max_bytes];
@@ -38,14 +39,18 @@ impl Recording {
         }
     }
 
-    fn keep(&mut self, packet: &[u8], is_sent: bool) {
-        let is_wanted = |labels: &[Vec<Label>; 2]| {
-            split_stack(packet)
-                .is_some_and(|(label, _)| labels[usize::from(is_sent)].contains(&label))
-        };
-        if self.is_full || !self.labels.as_ref().is_none_or(is_wanted) {
+    fn is_wanted(&self, frame: &[u8], layer: Layer, is_sent: bool) -> bool {
+        let Some(labels) = &self.labels else { return true };
+        let Some(pdu) = classify(frame, layer).pdu() else { return false };
+        let wanted = &labels[usize::from(is_sent)];
+        wanted.iter().any(|label| Demultiplexer::Label(*label) == pdu.demultiplexer)
+    }
+
+    fn keep(&mut self, frame: &[u8], layer: Layer, is_sent: bool) {
+        if self.is_full || !self.is_wanted(frame, layer, is_sent) {
             return;
         }
+        let Some(packet) = mpls_packet(frame, layer) else { return };
         self.is_full = self.packets.len() == self.packets.capacity()
             || self.bytes.len() + packet.len() > self.bytes.capacity();
         if !self.is_full {
@@ -62,16 +67,20 @@ impl Recording {
     }
 }
 
+/// Wraps a running driver, and copies what passes it.
 pub struct Recorder {
     driver: Box<dyn Uplink>,
     recording: Recording,
-    is_udp: bool,
+    /// Where the frames begin that the driver is given to send.
+    sent_layer: Layer,
     dropped: u64,
 }
 
 impl Recorder {
+    /// `is_udp` says that the driver sends MPLS in UDP, and not Ethernet frames.
     pub fn attach(driver: Box<dyn Uplink>, recording: Recording, is_udp: bool) -> Box<dyn Uplink> {
-        Box::new(Recorder { driver, recording, is_udp, dropped: 0 })
+        let sent_layer = if is_udp { Layer::AddressedMpls } else { Layer::Ethernet };
+        Box::new(Recorder { driver, recording, sent_layer, dropped: 0 })
     }
 
     /// How many packets it has, and whether it has room for no more.
@@ -80,6 +89,7 @@ impl Recorder {
         Some((recording.packets.len(), recording.is_full))
     }
 
+    /// Returns the driver beneath, and the recording. Any other driver comes back as it is.
     pub fn detach(driver: Box<dyn Uplink>) -> (Box<dyn Uplink>, Option<Recording>) {
         if Recorder::progress(&*driver).is_none() {
             return (driver, None);
@@ -102,16 +112,12 @@ impl Recorder {
     fn pass_on(&mut self) {
         let mut frame = std::mem::take(&mut self.recording.staged);
         if !frame.is_empty() {
-            let is_sent =
-                self.driver.reserve(frame.len()).map(|slot| slot.copy_from_slice(&frame)).is_some();
-            let packet = if self.is_udp {
-                frame.get(UDP_PREFIX_LEN..)
-            } else {
-                EthernetHeader::parse(&frame).map(|(_, packet)| packet)
-            };
-            match packet.filter(|_| is_sent) {
-                Some(packet) => self.recording.keep(packet, true),
-                None => self.dropped += u64::from(!is_sent),
+            match self.driver.reserve(frame.len()) {
+                Some(slot) => {
+                    slot.copy_from_slice(&frame);
+                    self.recording.keep(&frame, self.sent_layer, true);
+                }
+                None => self.dropped += 1,
             }
         }
         frame.clear();
@@ -135,9 +141,15 @@ impl Uplink for Recorder {
     }
 
     fn receive(&mut self, deliver: &mut dyn FnMut(&[&[u8]])) -> bool {
-        self.driver.receive(&mut |burst| {
-            deliver(burst);
-            burst.iter().for_each(|packet| self.recording.keep(packet, false));
+        receive_mpls(self, deliver)
+    }
+
+    fn receive_frames(&mut self, deliver: &mut Deliver<'_>) -> bool {
+        self.driver.receive_frames(&mut |layer, burst| {
+            deliver(layer, burst);
+            for frame in burst {
+                self.recording.keep(frame, layer, false);
+            }
         })
     }
 

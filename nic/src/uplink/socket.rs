@@ -4,14 +4,16 @@ use std::io;
 use std::net::SocketAddrV4;
 use std::os::fd::{AsFd, AsRawFd};
 
-use plesio_dataplane::{Mac, UDP_PREFIX_LEN, Uplink, UplinkStatus};
+use plesio_dataplane::encapsulation::Layer;
+use plesio_dataplane::{Deliver, Mac, UDP_PREFIX_LEN, Uplink, UplinkStatus};
 use socket2::{Domain, Protocol, SockAddr, SockAddrStorage, SockFilter, Socket, Type};
 
 use super::batch::Batch;
-use super::{BURST, Port, Sieve, Station, in_bursts};
+use super::{AddressFilter, BURST, Port, Station, in_bursts, receive_mpls};
 use crate::Error;
 use crate::netlink::Interface;
 
+/// The destination port of MPLS in UDP (RFC 7510).
 pub const UDP_PORT: u16 = 6635;
 /// The DSCP that RFC 4553 asks for.
 pub const EXPEDITED_FORWARDING: u8 = 46;
@@ -27,7 +29,7 @@ struct SocketUplink {
     output: Socket,
     queued: Batch,
     /// None for UDP.
-    sieve: Option<Sieve>,
+    addresses: Option<AddressFilter>,
     refused: u64,
 }
 
@@ -37,7 +39,9 @@ fn port(
     station: Option<Station>,
     stride: usize,
 ) -> io::Result<Port> {
-    input.iter().for_each(|socket| enlarge(socket, libc::SO_RCVBUFFORCE, libc::SO_RCVBUF));
+    if let Some(socket) = &input {
+        enlarge(socket, libc::SO_RCVBUFFORCE, libc::SO_RCVBUF);
+    }
     enlarge(&output, libc::SO_SNDBUFFORCE, libc::SO_SNDBUF);
     let wakers = input
         .iter()
@@ -50,7 +54,7 @@ fn port(
             output,
             queued: Batch::new(stride),
             // The kernel takes the tag off, and the socket's filter has judged it.
-            sieve: station.map(|station| Sieve::new(station, false)),
+            addresses: station.map(|station| AddressFilter::new(station, false)),
             refused: 0,
         }),
         wakers,
@@ -204,28 +208,36 @@ impl Uplink for SocketUplink {
     }
 
     fn flush(&mut self) -> bool {
-        self.refused += self.queued.send(self.output.as_fd(), self.sieve.is_none());
+        self.refused += self.queued.send(self.output.as_fd(), self.addresses.is_none());
         false
     }
 
     fn receive(&mut self, deliver: &mut dyn FnMut(&[&[u8]])) -> bool {
+        receive_mpls(self, deliver)
+    }
+
+    fn receive_frames(&mut self, deliver: &mut Deliver<'_>) -> bool {
         let Some((socket, batch)) = &mut self.input else { return false };
         let Ok(frames) = batch.receive(socket.as_fd()) else { return false };
         let is_backlogged = frames.len() == BURST;
-        match &mut self.sieve {
-            Some(sieve) => in_bursts(frames.filter_map(|frame| sieve.sift(frame)), deliver),
-            None => in_bursts(frames, deliver),
+        match &mut self.addresses {
+            Some(addresses) => {
+                in_bursts(frames.filter(|frame| addresses.admit(frame)), Layer::Ethernet, deliver)
+            }
+            None => in_bursts(frames, Layer::Mpls, deliver),
         }
         is_backlogged
     }
 
     fn set_address(&mut self, address: Mac, former: Option<Mac>) {
-        self.sieve.iter_mut().for_each(|sieve| sieve.set_address(address, former));
+        if let Some(addresses) = &mut self.addresses {
+            addresses.set_address(address, former);
+        }
     }
 
     fn status(&self) -> UplinkStatus {
         let mut status = UplinkStatus::default();
-        status.foreign = self.sieve.as_ref().map_or(0, |sieve| sieve.foreign);
+        status.foreign = self.addresses.as_ref().map_or(0, |addresses| addresses.foreign);
         status.tx_dropped = self.refused;
         status.rx_dropped = self.input.as_ref().map_or(0, |(socket, _)| dropped(socket));
         status

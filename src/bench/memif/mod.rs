@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use pair::Pair;
-use plesio_dataplane::{EthernetHeader, Mac, Uplink};
+use plesio_dataplane::{Deliver, EthernetHeader, Mac, Uplink};
 use plesio_nic::uplink::dpdk::{self, Eal, Options};
 
 use super::in_memory::satop_rig;
@@ -41,9 +41,13 @@ impl Uplink for Counting {
     }
 
     fn receive(&mut self, deliver: &mut dyn FnMut(&[&[u8]])) -> bool {
-        self.0.receive(&mut |burst| {
+        self.0.receive(deliver)
+    }
+
+    fn receive_frames(&mut self, deliver: &mut Deliver<'_>) -> bool {
+        self.0.receive_frames(&mut |layer, burst| {
             self.1.fetch_add(burst.len() as u64, Ordering::Relaxed);
-            deliver(burst);
+            deliver(layer, burst);
         })
     }
 }

@@ -45,7 +45,7 @@ impl BareLoop {
         self.sender.resend_burst();
         let mut count = 0;
         loop {
-            let more = self.receiver.receive(|_| None, &mut |_| {});
+            let more = self.receiver.receive(|_| false, &mut |_, _| {});
             count += more as u64;
             if more < BURST {
                 return count;

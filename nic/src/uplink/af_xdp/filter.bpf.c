@@ -1,4 +1,5 @@
-/* Sends pseudowire frames to our sockets, and leaves everything else to the kernel. */
+/* Sends pseudowire frames to our sockets, and leaves everything else to the kernel.
+ * A test in filter.rs holds this against `classify`. */
 
 #define SECTION(name) __attribute__((section(name), used))
 

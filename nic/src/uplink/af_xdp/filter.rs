@@ -84,3 +84,70 @@ impl Filter {
         .map(drop)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use plesio_dataplane::encapsulation::{Class, Layer, classify};
+    use proptest::prelude::*;
+
+    use super::*;
+
+    const XDP_REDIRECT: u32 = 4;
+
+    /// Has the kernel run the program on a frame, which goes nowhere.
+    fn is_redirected(filter: &Filter, frame: &[u8]) -> bool {
+        // SAFETY: zeroed options are libbpf's defaults, and the frame outlives the call.
+        unsafe {
+            let mut options: bpf::bpf_test_run_opts = std::mem::zeroed();
+            options.sz = size_of_val(&options);
+            options.data_in = frame.as_ptr().cast();
+            options.data_size_in = frame.len() as u32;
+            checked(bpf::bpf_prog_test_run_opts(filter.program.as_raw_fd(), &mut options)).unwrap();
+            options.retval == XDP_REDIRECT
+        }
+    }
+
+    /// Most are a pseudowire's, or miss being so by one field.
+    fn frames() -> impl Strategy<Value = Vec<u8>> {
+        let ethertype = prop_oneof![6 => Just(0x8847u16), 1 => Just(0x8848), 1 => Just(0x0800), 1 => any::<u16>()];
+        let labels = prop::collection::vec(prop_oneof![0..32u32, 0..=0xF_FFFFu32], 1..11);
+        let first_byte = prop_oneof![3 => 0..0x10u8, 1 => 0x10..0x20u8, 1 => any::<u8>()];
+        let tags = prop_oneof![3 => Just(0usize), 3 => Just(1), 1 => Just(2)];
+        let cut = prop_oneof![3 => Just(0usize), 1 => 0..12usize];
+        (tags, ethertype, labels, first_byte, cut).prop_map(
+            |(tags, ethertype, labels, first_byte, cut)| {
+                let mut frame = vec![2; 12];
+                frame.extend([0x81, 0, 0, 7].repeat(tags));
+                frame.extend(ethertype.to_be_bytes());
+                for (depth, label) in labels.iter().enumerate() {
+                    let is_bottom = depth + 1 == labels.len();
+                    frame.extend((label << 12 | u32::from(is_bottom) << 8 | 64).to_be_bytes());
+                }
+                frame.extend([first_byte, 0, 0, 1]);
+                frame.truncate((frame.len() - cut).max(14));
+                frame
+            },
+        )
+    }
+
+    #[test]
+    fn the_program_takes_exactly_what_classify_calls_data() {
+        let prepare = || {
+            let socket = socket2::Socket::new(libc::AF_XDP.into(), socket2::Type::RAW, None)?;
+            let filter = Filter::load()?;
+            filter.register(0, socket.as_raw_fd())?;
+            io::Result::Ok((filter, socket))
+        };
+        let (filter, _socket) = match prepare() {
+            Ok(prepared) => prepared,
+            Err(error) => {
+                assert!(std::env::var_os("CI").is_none(), "can't load the XDP program: {error}");
+                return eprintln!("SKIPPED: can't load the XDP program: {error}");
+            }
+        };
+        proptest!(ProptestConfig::with_cases(2000), |(frame in frames())| {
+            let is_data = matches!(classify(&frame, Layer::Ethernet), Class::Data(_));
+            prop_assert_eq!(is_redirected(&filter, &frame), is_data);
+        });
+    }
+}

@@ -14,11 +14,11 @@ pub use bare::BareLoop;
 use filter::{Filter, Hook, MAX_QUEUES};
 use layout::MAX_ZERO_COPY_MTU;
 pub use layout::{MAX_MTU, Settings};
-use plesio_dataplane::{Mac, Uplink, UplinkStatus};
+use plesio_dataplane::{Deliver, Mac, Uplink, UplinkStatus};
 use queue::Queue;
 use rustix::event::epoll;
 
-use super::{Port, Sieve, Station};
+use super::{AddressFilter, Port, Station, receive_mpls};
 use crate::netlink::Interface;
 use crate::{Error, ethtool};
 
@@ -29,7 +29,7 @@ const BUSY_PATIENCE: Duration = Duration::from_secs(3);
 struct XdpUplink {
     /// The first one sends.
     queues: Vec<Queue>,
-    sieve: Sieve,
+    addresses: AddressFilter,
     mode: &'static str,
     refused: u64,
     _attachment: Arc<(Filter, OwnedFd)>,
@@ -154,8 +154,9 @@ pub fn open_with(
     let sees_tags = !interface.is_stacked() && ethtool::strips_vlan_tags(name) == Some(false);
     let port = |queues: Vec<Queue>| {
         let wakers = vec![waker(&queues).map_err(explain)?];
-        let sieve = Sieve::new(station, sees_tags);
-        let driver = XdpUplink { queues, sieve, mode, refused: 0, _attachment: attachment.clone() };
+        let addresses = AddressFilter::new(station, sees_tags);
+        let driver =
+            XdpUplink { queues, addresses, mode, refused: 0, _attachment: attachment.clone() };
         Ok(Port { driver: Box::new(driver), wakers })
     };
     shares.into_iter().map(port).collect()
@@ -174,20 +175,24 @@ impl Uplink for XdpUplink {
     }
 
     fn receive(&mut self, deliver: &mut dyn FnMut(&[&[u8]])) -> bool {
-        let XdpUplink { queues, sieve, .. } = self;
+        receive_mpls(self, deliver)
+    }
+
+    fn receive_frames(&mut self, deliver: &mut Deliver<'_>) -> bool {
+        let XdpUplink { queues, addresses, .. } = self;
         let counts =
-            queues.iter_mut().map(|queue| queue.receive(|frame| sieve.sift(frame), deliver));
+            queues.iter_mut().map(|queue| queue.receive(|frame| addresses.admit(frame), deliver));
         counts.max() == Some(super::BURST)
     }
 
     fn set_address(&mut self, address: Mac, former: Option<Mac>) {
-        self.sieve.set_address(address, former);
+        self.addresses.set_address(address, former);
     }
 
     fn status(&self) -> UplinkStatus {
         let mut status = UplinkStatus::default();
         status.mode = Some(self.mode.to_owned());
-        status.foreign = self.sieve.foreign;
+        status.foreign = self.addresses.foreign;
         status.tx_dropped = self.refused;
         status.rx_dropped = self.queues.iter().map(Queue::dropped).sum();
         status

@@ -7,6 +7,8 @@ use std::io;
 use std::num::NonZeroU32;
 use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
 
+use plesio_dataplane::Deliver;
+use plesio_dataplane::encapsulation::Layer;
 use xsk_rs::config::{
     BindFlags, FrameSize, Interface, LibxdpFlags, QueueSize, SocketConfig, UmemConfig,
 };
@@ -150,18 +152,18 @@ impl Queue {
         }
     }
 
-    /// Returns how many frames came, up to a burst. `sift` picks the packets to deliver.
+    /// Returns how many frames came, up to a burst. `admit` picks those to deliver.
     #[inline]
     pub(super) fn receive(
         &mut self,
-        sift: impl FnMut(&[u8]) -> Option<&[u8]>,
-        deliver: &mut dyn FnMut(&[&[u8]]),
+        mut admit: impl FnMut(&[u8]) -> bool,
+        deliver: &mut Deliver<'_>,
     ) -> usize {
         // SAFETY: the frames are ours from `consume` until `produce` hands them back.
         let count = unsafe {
             let count = self.rx.consume(&mut self.scratch);
             let frames = self.scratch[..count].iter().map(|frame| self.umem.data(frame).contents());
-            in_bursts(frames.filter_map(sift), deliver);
+            in_bursts(frames.filter(|frame| admit(frame)), Layer::Ethernet, deliver);
             self.fill.produce(&self.scratch[..count]);
             count
         };

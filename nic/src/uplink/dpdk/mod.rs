@@ -13,25 +13,31 @@ use backlog::{Backlog, Ring};
 use device::Device;
 pub use device::is_present;
 pub use eal::Eal;
-use plesio_dataplane::{Label, Mac, Uplink, UplinkStatus, split_stack};
+use plesio_dataplane::encapsulation::{Class, Layer, classify};
+use plesio_dataplane::{Deliver, Mac, Uplink, UplinkStatus};
 use plesio_dpdk_sys as sys;
 use tap::Tap;
 pub use watcher::Health;
 use watcher::Watcher;
 
-use super::{BURST, Port, Sieve, Station, in_bursts};
+use super::{AddressFilter, BURST, Port, Station, in_bursts, receive_mpls};
 use crate::Error;
 use crate::netlink::Netlink;
 
 const NO_FRAME: sys::plesio_frame =
     sys::plesio_frame { mbuf: std::ptr::null_mut(), data: std::ptr::null_mut(), len: 0 };
 
+/// How to open a DPDK device.
 pub struct Options<'a> {
     /// A PCI address or a virtual device, with DPDK's own arguments after commas.
     pub device: &'a str,
+    /// Pairs of receive and transmit queues. Each pair needs a worker.
     pub queues: u16,
+    /// The descriptors in each queue.
     pub ring_size: u16,
+    /// The longest packet, without its Ethernet header.
     pub mtu: u16,
+    /// The VLAN id of our frames, if they are tagged.
     pub vlan: Option<u16>,
     /// The tap device's name, and an address with its prefix length to give it.
     pub tap: Option<(&'a str, Option<(Ipv4Addr, u8)>)>,
@@ -40,7 +46,7 @@ pub struct Options<'a> {
 struct DpdkUplink {
     device: Arc<Device>,
     queue: u16,
-    sieve: Sieve,
+    addresses: AddressFilter,
     tap: Option<Arc<Tap>>,
     /// The first queue has it.
     watcher: Option<Watcher>,
@@ -94,7 +100,7 @@ pub fn open_with(
         let driver = DpdkUplink {
             device,
             queue,
-            sieve: Sieve::new(station, true),
+            addresses: AddressFilter::new(station, true),
             tap,
             watcher: watcher.take(),
             frames,
@@ -108,11 +114,6 @@ pub fn open_with(
         Port { driver: Box::new(driver), wakers: Vec::new() }
     };
     Ok(((0..options.queues).map(uplink).collect(), station.mac))
-}
-
-#[inline]
-fn is_pseudowire(packet: &[u8]) -> bool {
-    matches!(split_stack(packet), Some((label, [0..=0x0F, ..])) if label >= Label::FIRST_UNRESERVED)
 }
 
 /// A port and one of its queues. Each frame given to it is ours, and is not used again.
@@ -140,7 +141,9 @@ impl DpdkUplink {
             return;
         };
         for frame in std::iter::from_fn(|| tap.from_kernel.full.pop()).take(BURST / 4) {
-            self.reserve(frame.len()).into_iter().for_each(|slot| slot.copy_from_slice(&frame));
+            if let Some(slot) = self.reserve(frame.len()) {
+                slot.copy_from_slice(&frame);
+            }
             let _ = tap.from_kernel.empty.push(frame);
         }
         self.tap = Some(tap);
@@ -172,6 +175,10 @@ impl Uplink for DpdkUplink {
     }
 
     fn receive(&mut self, deliver: &mut dyn FnMut(&[&[u8]])) -> bool {
+        receive_mpls(self, deliver)
+    }
+
+    fn receive_frames(&mut self, deliver: &mut Deliver<'_>) -> bool {
         if !std::mem::replace(&mut self.is_registered, true) {
             // SAFETY: any thread may ask for this. It gives the thread a cache in each pool.
             unsafe { sys::rte_thread_register() };
@@ -182,32 +189,38 @@ impl Uplink for DpdkUplink {
         let frames = &mut self.received;
         // SAFETY: the array has room for a burst.
         let count = unsafe { sys::plesio_receive(&self.device.0, self.queue, frames.as_mut_ptr()) };
-        let packets = frames[..count as usize].iter().filter_map(|frame| {
+        let data = frames[..count as usize].iter().filter_map(|frame| {
             // SAFETY: a received frame is ours, with `len` bytes, until it is freed below.
             let frame = unsafe { std::slice::from_raw_parts(frame.data, frame.len as usize) };
-            self.sieve.accept(frame).filter(|packet| is_pseudowire(packet)).or_else(|| {
-                self.sieve.foreign += 1;
-                self.tap.iter().for_each(|tap| tap.pass_to_kernel(frame));
-                None
-            })
+            let is_data = matches!(classify(frame, Layer::Ethernet), Class::Data(_));
+            if is_data && self.addresses.is_ours(frame) {
+                return Some(frame);
+            }
+            self.addresses.foreign += 1;
+            if let Some(tap) = &self.tap {
+                tap.pass_to_kernel(frame);
+            }
+            None
         });
-        in_bursts(packets, deliver);
+        in_bursts(data, Layer::Ethernet, deliver);
         // SAFETY: nothing refers to them any more.
         unsafe { sys::plesio_free(frames.as_ptr(), count) };
         count as usize == BURST
     }
 
     fn set_address(&mut self, address: Mac, former: Option<Mac>) {
-        if address != self.sieve.station.mac {
-            self.watcher.iter().for_each(|watcher| watcher.set_address(address));
+        if let Some(watcher) = &self.watcher
+            && address != self.addresses.station.mac
+        {
+            watcher.set_address(address);
         }
-        self.sieve.set_address(address, former);
+        self.addresses.set_address(address, former);
     }
 
     fn status(&self) -> UplinkStatus {
         let mut status = UplinkStatus::default();
         status.rx_dropped = self.watcher.as_ref().map_or(0, Watcher::missed);
-        status.foreign = self.sieve.foreign;
+        status.foreign = self.addresses.foreign;
         status.tx_dropped = self.backlog.discarded;
         status
     }

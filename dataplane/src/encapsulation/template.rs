@@ -1,0 +1,85 @@
+//! The headers of one path, built once and copied in front of each packet.
+
+use std::num::NonZeroU8;
+
+use crate::wire::ethernet::MIN_FRAME_LEN;
+use crate::wire::mpls::ENTRY_LEN;
+use crate::{Label, MAX_LABELS, NextHop, Route};
+
+/// A tagged Ethernet header, and the deepest stack.
+const MAX_LEN: usize = 18 + MAX_LABELS * ENTRY_LEN;
+/// Ethernet and four labels, or a VLAN tag and three, fit in this.
+const USUAL_LEN: usize = 32;
+
+/// All that comes before the control word. A usual header ends within the first cache line.
+#[repr(C)]
+pub(crate) struct Template {
+    /// The index of the uplink that the path leaves by.
+    pub uplink: u32,
+    len: NonZeroU8,
+    /// Shorter frames are padded.
+    min_frame_len: u8,
+    bytes: [u8; MAX_LEN],
+}
+
+impl Template {
+    /// None for a route with no label, or with too many.
+    pub(crate) fn new(route: &Route) -> Option<Template> {
+        if route.labels.len() > MAX_LABELS {
+            return None;
+        }
+        let (bottom, tunnels) = route.labels.split_last()?;
+        let mut header = Vec::new();
+        let mut min_frame_len = 0;
+        match route.next_hop {
+            NextHop::Ethernet(ethernet) => {
+                ethernet.emit(route.traffic_class, &mut header);
+                min_frame_len = MIN_FRAME_LEN as u8;
+            }
+            NextHop::Udp(address) => {
+                header.extend(address.ip().octets());
+                header.extend(address.port().to_be_bytes());
+            }
+        }
+        for label in tunnels {
+            header.extend(label.entry(route.traffic_class, false, route.ttl));
+        }
+        header.extend(bottom.entry(route.traffic_class, true, route.ttl));
+        let mut bytes = [0; MAX_LEN];
+        bytes[..header.len()].copy_from_slice(&header);
+        let len = NonZeroU8::new(header.len() as u8)?;
+        Some(Template { uplink: route.uplink.0, len, min_frame_len, bytes })
+    }
+
+    /// The length of a frame that has `body_len` bytes from the control word on.
+    #[inline(always)]
+    pub(crate) fn frame_len(&self, body_len: usize) -> usize {
+        (usize::from(self.len.get()) + body_len).max(self.min_frame_len.into())
+    }
+
+    /// Writes the headers and any padding, and returns the room between them. `label` takes the
+    /// place of the bottom label.
+    #[inline(always)]
+    pub(crate) fn apply<'a>(
+        &self,
+        frame: &'a mut [u8],
+        label: Option<Label>,
+        body_len: usize,
+    ) -> &'a mut [u8] {
+        let len = usize::from(self.len.get());
+        match frame.first_chunk_mut::<USUAL_LEN>() {
+            // A copy of a fixed size needs no call. The body overwrites what is too much.
+            Some(start) if len <= USUAL_LEN => start.copy_from_slice(&self.bytes[..USUAL_LEN]),
+            _ => frame[..len].copy_from_slice(&self.bytes[..len]),
+        }
+        let (header, rest) = frame.split_at_mut(len);
+        if let (Some(label), Some(entry)) = (label, header.last_chunk_mut()) {
+            *entry = (u32::from_be_bytes(*entry) & 0xFFF | label.value() << 12).to_be_bytes();
+        }
+        let (body, padding) = rest.split_at_mut(body_len);
+        if !padding.is_empty() {
+            padding.fill(0);
+        }
+        body
+    }
+}

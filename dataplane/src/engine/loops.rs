@@ -1,0 +1,38 @@
+//! Which of the batched path's loops a pseudowire takes. That is chosen when it is set up.
+
+use crate::wire::control_word::{self, ControlWord, Flags};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Loop {
+    /// SAToP or CESoPSN, with nothing but a control word, on one path.
+    Bare(SteadyPacket),
+    /// The same with RTP, protection or paired signalling, so that each header needs checking.
+    Checked(SteadyPacket),
+    /// Its service must look into each payload, so that each takes the reference path's steps.
+    General,
+}
+
+/// What a pseudowire's packets look like while all is well.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) struct SteadyPacket {
+    pub payload_len: u16,
+    /// The control word without RTP, up to its sequence number.
+    pub word_start: [u8; 2],
+}
+
+impl SteadyPacket {
+    pub(super) fn new(payload_len: usize) -> SteadyPacket {
+        let word = ControlWord::new(Flags::default(), control_word::LEN + payload_len, 0).emit();
+        SteadyPacket { payload_len: payload_len as u16, word_start: [word[0], word[1]] }
+    }
+}
+
+impl Loop {
+    #[inline(always)]
+    pub(super) fn steady_packet(self) -> Option<SteadyPacket> {
+        match self {
+            Loop::Bare(steady) | Loop::Checked(steady) => Some(steady),
+            Loop::General => None,
+        }
+    }
+}

@@ -1,0 +1,152 @@
+//! The reference path: one packet or one port at a time, each through all of its service's steps.
+//!
+//! It defines what the engine does. Tests run it alone, to hold the batched path against it. The
+//! batched path itself comes here with whatever is not a steady packet.
+
+use super::circuits::Circuits;
+use super::framed::{BundleParts, BundleSteps};
+use super::lane::{Timer, Upcoming, Visitor};
+use super::pseudowire::Checked;
+use crate::adapter::{Cue, Intake, Output};
+use crate::attachment::Attachment;
+use crate::encapsulation::{Layer, Pdu, classify};
+use crate::network::Network;
+use crate::playout::Pool;
+use crate::sender::Outlet;
+use crate::{Block, Deframer, PseudowireId, Time, UplinkId};
+
+/// Returns how many of the frames no pseudowire has.
+pub(super) fn receive(
+    circuits: &mut Circuits,
+    frames: &[&[u8]],
+    layer: Layer,
+    uplink: UplinkId,
+    now: Time,
+) -> u64 {
+    let mut strays = 0;
+    for frame in frames {
+        strays += u64::from(!receive_frame(circuits, frame, layer, uplink, now));
+    }
+    strays
+}
+
+/// Returns whether a pseudowire has it.
+#[inline(never)]
+pub(super) fn receive_frame(
+    circuits: &mut Circuits,
+    frame: &[u8],
+    layer: Layer,
+    uplink: UplinkId,
+    now: Time,
+) -> bool {
+    // What is not data, but has a pseudowire's label, fails that pseudowire's check as stray.
+    let Some(pdu @ Pdu { demultiplexer, .. }) = classify(frame, layer).pdu() else { return false };
+    let id = circuits.demultiplexers.owner(demultiplexer);
+    let Some(pseudowire) = circuits.shared.pseudowires.get_mut(id) else {
+        circuits.demultiplexers.note_stray(demultiplexer, now);
+        return false;
+    };
+    match pseudowire.check(pdu, uplink, now) {
+        Ok(checked) => store(circuits, PseudowireId(id), checked),
+        Err(refusal) => pseudowire.refuse(refusal, now),
+    }
+    true
+}
+
+/// Puts a checked packet into its jitter buffer.
+#[inline(always)]
+pub(super) fn store(circuits: &mut Circuits, id: PseudowireId, checked: Checked<'_>) {
+    while let Some(pseudowire) = circuits.shared.pseudowires.get_mut(id.0) {
+        if !pseudowire.adapter.is_full_for(checked.packet.sequence) {
+            return pseudowire.accept(checked, &mut circuits.shared.pool);
+        }
+        if !play_overdue(circuits, id, checked.packet.arrival) {
+            break;
+        }
+    }
+    if let Some(pseudowire) = circuits.shared.pseudowires.get_mut(id.0) {
+        pseudowire.accept(checked, &mut circuits.shared.pool);
+    }
+}
+
+/// After a stall a buffer is only full because its port is behind with playing. Plays the port's
+/// next bits, and returns false if none are due.
+#[cold]
+fn play_overdue(circuits: &mut Circuits, id: PseudowireId, now: Time) -> bool {
+    let first = circuits.cross_connect.ports_of(id).next();
+    let Some(port) = first.and_then(|port| circuits.ports.get_mut(port.0)) else { return false };
+    if port.is_parked || port.play_due() > now {
+        return false;
+    }
+    port.visit_ce_bound(&mut circuits.shared, &mut ReferenceSteps, now);
+    true
+}
+
+/// Reads and sends for each port that is due.
+pub(super) struct Sending<'a> {
+    pub circuits: &'a mut Circuits,
+    pub network: &'a mut Network,
+    pub now: Time,
+}
+
+impl<H> Visitor<H> for Sending<'_> {
+    fn expect(&self, _: &Upcoming<H>) {}
+
+    fn visit(&mut self, timer: &mut Timer<H>) {
+        let Circuits { ports, shared, .. } = self.circuits;
+        let port = ports.get_mut(timer.id).expect("only ports have timers");
+        timer.due = port.visit_psn_bound(shared, self.network, &mut ReferenceSteps, self.now);
+    }
+}
+
+/// Plays to each port that is due.
+pub(super) struct Playing<'a> {
+    pub circuits: &'a mut Circuits,
+    pub now: Time,
+}
+
+impl<H> Visitor<H> for Playing<'_> {
+    fn expect(&self, _: &Upcoming<H>) {}
+
+    fn visit(&mut self, timer: &mut Timer<H>) {
+        let Circuits { ports, shared, .. } = self.circuits;
+        let port = ports.get_mut(timer.id).expect("only ports have timers");
+        timer.due = port.visit_ce_bound(shared, &mut ReferenceSteps, self.now);
+    }
+}
+
+/// Takes each bundle through its service.
+pub(super) struct ReferenceSteps;
+
+impl BundleSteps for ReferenceSteps {
+    fn read_block(
+        &mut self,
+        deframer: &mut Deframer,
+        len: usize,
+        block: &mut Block,
+        line: &mut Attachment,
+    ) {
+        deframer.read_block_by_bits(len, block, |bits| line.read(bits));
+    }
+
+    #[inline]
+    fn packetize(
+        &mut self,
+        parts: &mut BundleParts<'_>,
+        intake: &Intake<'_>,
+        outlet: &mut Outlet<'_>,
+        _: &mut Vec<u8>,
+    ) {
+        parts.adapter.packetize(parts.trunk, intake, parts.reception, outlet);
+    }
+
+    #[inline]
+    fn prepare(&mut self, parts: &mut BundleParts<'_>, cue: Cue, pool: &mut Pool) -> usize {
+        parts.adapter.prepare(parts.trunk, cue, parts.reception, pool)
+    }
+
+    #[inline]
+    fn play(&mut self, parts: &mut BundleParts<'_>, output: &mut Output<'_>, _: &mut Pool) {
+        parts.adapter.play(parts.trunk, output, parts.reception);
+    }
+}
