@@ -4,6 +4,7 @@
 //! call again.
 
 #![forbid(unsafe_code)]
+#![warn(missing_docs)]
 
 mod cursor;
 pub mod gmpls;

@@ -8,14 +8,15 @@ use plesio_dataplane::Label;
 use super::wire::{Fec, Kind, Message, PduWriter, Status, StatusCode};
 use super::{MAX_BINDINGS, Settings};
 
-/// So many fit the shortest PDU that a peer can ask for.
+/// This many fit the shortest PDU that a peer can ask for.
 const ADDRESSES_PER_MESSAGE: usize = 50;
 
 #[derive(Default)]
 pub(super) struct Bindings {
-    /// Each with whether it is stale.
+    /// The neighbour's addresses, each with whether it is stale (RFC 3478).
     addresses: HashMap<Ipv4Addr, bool>,
-    /// Only a host route leads to a PE, so shorter prefixes are not kept.
+    /// Its label for each /32, with whether that is stale. Only a host route leads to a PE, so
+    /// shorter prefixes are not kept.
     hosts: HashMap<Ipv4Addr, (Label, bool)>,
     pub has_changed: bool,
 }
@@ -29,11 +30,14 @@ impl Bindings {
         self.hosts.get(&host).map(|(label, _)| *label)
     }
 
+    /// The session is lost. What it brought stays in use until `drop_stale`, unless it comes again.
     pub(super) fn mark_stale(&mut self) {
-        self.addresses
-            .values_mut()
-            .chain(self.hosts.values_mut().map(|(_, is_stale)| is_stale))
-            .for_each(|is_stale| *is_stale = true);
+        for is_stale in self.addresses.values_mut() {
+            *is_stale = true;
+        }
+        for (_, is_stale) in self.hosts.values_mut() {
+            *is_stale = true;
+        }
     }
 
     pub(super) fn drop_stale(&mut self) {
@@ -81,7 +85,7 @@ impl Bindings {
                 out.push(&Message { request_id: Some(message.id), ..own_mapping(settings) });
                 return;
             }
-            // An edge offers no way to anyone else.
+            // A PE is not a transit LSR, so it has a label only for its own address.
             (Kind::LabelRequest, Fec::Prefix(..), _) => {
                 out.push(&Message::notification(Status::new(
                     StatusCode::NO_ROUTE,
@@ -123,8 +127,13 @@ pub(super) fn send_addresses(
     out: &mut PduWriter,
 ) {
     let mut seen: HashSet<&Ipv4Addr> = known.iter().collect();
-    let news: Vec<Ipv4Addr> =
-        addresses.iter().filter(|address| seen.insert(address)).copied().collect();
+    let mut news = Vec::new();
+    for address in addresses {
+        let is_new = seen.insert(address);
+        if is_new {
+            news.push(*address);
+        }
+    }
     for chunk in news.chunks(ADDRESSES_PER_MESSAGE) {
         out.push(&Message { addresses: Some(chunk.to_vec()), ..Message::new(kind) });
     }

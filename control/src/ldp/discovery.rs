@@ -10,22 +10,24 @@ use plesio_dataplane::Time;
 use super::Settings;
 use super::wire::{Fault, Hello, Kind, LdpId, MAX_PDU_LEN, Message, Pdu, PduWriter};
 
+/// The default hold times of Link and Targeted Hellos, in seconds (RFC 5036, section 3.5.2).
 const LINK_HOLD: u16 = 15;
 const DEFAULT_TARGETED_HOLD: u16 = 45;
 const LONGEST_INTERVAL: Duration = Duration::from_secs(5);
-/// Between two Hellos that something has prompted.
+/// The least time between two Hellos, when the second is brought forward.
 const SHORTEST_INTERVAL: Duration = Duration::from_millis(100);
 
 /// How Hellos travel between us and a neighbour.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum HelloPath {
+    /// Unicast to this address (Extended Discovery).
     Targeted(Ipv4Addr),
-    /// To all routers on the interface with this index.
+    /// Multicast to all routers on the interface with this index (Basic Discovery).
     Link(u32),
 }
 
 /// A Hello that we accept.
-pub(super) struct Greeting {
+pub(super) struct AcceptedHello {
     /// The address by which the config knows the sender, or else its LSR id.
     pub address: Ipv4Addr,
     pub id: LdpId,
@@ -36,22 +38,22 @@ pub(super) struct Greeting {
 }
 
 /// A Hello that we do not accept.
-pub(super) struct Refusal {
+pub(super) struct RefusedHello {
     /// The addresses by which the config may know its sender.
     pub senders: Vec<Ipv4Addr>,
     /// The end of a sentence about that sender's Hellos.
     pub reason: String,
 }
 
-impl Greeting {
+impl AcceptedHello {
     /// `link` is the interface of a multicast datagram.
     pub(super) fn read(
         mut datagram: &[u8],
         source: Ipv4Addr,
         link: Option<u32>,
         settings: &Settings,
-    ) -> Result<Greeting, Refusal> {
-        let unreadable = |detail: &dyn Display| Refusal {
+    ) -> Result<AcceptedHello, RefusedHello> {
+        let unreadable = |detail: &dyn Display| RefusedHello {
             senders: vec![source],
             reason: format!("they can't be read ({detail})"),
         };
@@ -65,7 +67,7 @@ impl Greeting {
             .ok_or_else(|| unreadable(&"no Hello parameters"))?;
         let id = pdu.sender;
         let refuse =
-            |reason: String| Err(Refusal { senders: vec![transport, source, id.lsr], reason });
+            |reason: String| Err(RefusedHello { senders: vec![transport, source, id.lsr], reason });
 
         // A router's id need not be the address of its Hellos, or that of its connection.
         let known = [transport, source, id.lsr]
@@ -99,7 +101,8 @@ impl Greeting {
         if id.lsr == settings.router_id || transport == settings.router_id {
             return refuse(format!("they have our own router-id, {}", settings.router_id));
         }
-        // Anyone can claim a peer's id, but only the peer can complete TCP from its address.
+        // Anyone can put a peer's id in a Hello, but only the peer can open TCP from its address.
+        // So the transport address is fixed where we can know it.
         let is_pinned =
             peer.is_authenticated || (peer.is_targeted && settings.pins_transport_addresses);
         let pinned = peer.transport_address.or(is_pinned.then_some(address));
@@ -109,7 +112,7 @@ impl Greeting {
         let hold = Duration::from_secs(
             ours.min(if hello.hold_time == 0 { default } else { hello.hold_time }).into(),
         );
-        Ok(Greeting { address, id, transport, source, path, hold })
+        Ok(AcceptedHello { address, id, transport, source, path, hold })
     }
 }
 
@@ -119,14 +122,15 @@ struct Schedule {
     interval: Duration,
 }
 
-pub(super) struct Greeter {
+/// Sends our Hellos, on a schedule for each targeted peer and each link.
+pub(super) struct HelloSender {
     schedules: BTreeMap<HelloPath, Schedule>,
     writer: PduWriter,
 }
 
-impl Greeter {
-    pub(super) fn new(router_id: Ipv4Addr) -> Greeter {
-        Greeter { schedules: BTreeMap::new(), writer: PduWriter::new(LdpId::of(router_id)) }
+impl HelloSender {
+    pub(super) fn new(router_id: Ipv4Addr) -> HelloSender {
+        HelloSender { schedules: BTreeMap::new(), writer: PduWriter::new(LdpId::of(router_id)) }
     }
 
     pub(super) fn configure(&mut self, settings: &Settings, now: Time) {
@@ -143,7 +147,7 @@ impl Greeter {
                 interval: LONGEST_INTERVAL,
             });
             self.schedules.insert(path, schedule);
-            self.keep_within(path, Duration::from_secs(settings.hello_hold.into()));
+            self.fit_hold_time(path, Duration::from_secs(settings.hello_hold.into()));
         }
     }
 
@@ -151,8 +155,8 @@ impl Greeter {
         self.schedules.contains_key(&path)
     }
 
-    /// Sends three Hellos in each hold time.
-    pub(super) fn keep_within(&mut self, path: HelloPath, hold: Duration) {
+    /// Shortens the interval, if need be, so that three Hellos go in each hold time.
+    pub(super) fn fit_hold_time(&mut self, path: HelloPath, hold: Duration) {
         if let Some(schedule) = self.schedules.get_mut(&path) {
             schedule.interval = schedule.interval.min(hold / 3);
             schedule.next = schedule
@@ -162,7 +166,7 @@ impl Greeter {
     }
 
     /// Brings the next Hello forward, so that a neighbour that has just started need not wait.
-    pub(super) fn prompt(&mut self, path: HelloPath, now: Time) {
+    pub(super) fn send_soon(&mut self, path: HelloPath, now: Time) {
         if let Some(schedule) = self.schedules.get_mut(&path) {
             schedule.next = schedule
                 .next

@@ -8,9 +8,9 @@ use plesio_dataplane::Time;
 use serde::Serialize;
 
 use super::bindings::{self, Bindings};
-use super::discovery::{Greeting, HelloPath};
+use super::discovery::{AcceptedHello, HelloPath};
 use super::pseudowires::Pseudowires;
-use super::session::{Ending, Event, Session, SessionState};
+use super::session::{Event, Session, SessionEnd, SessionState};
 use super::wire::{Fec, Kind, LdpId, Message, PduWriter, PwFec, Restart, StatusCode};
 use super::{Action, Binding, ConnectionId, PwId, Settings};
 
@@ -18,31 +18,47 @@ const FIRST_RETRY: Duration = Duration::from_millis(250);
 /// RFC 5036, section 2.5.3: after a refused Initialization, from 15 s to 2 minutes.
 const REJECTION_RETRIES: (Duration, Duration) = (Duration::from_secs(15), Duration::from_secs(120));
 const OTHER_RETRIES: (Duration, Duration) = (FIRST_RETRY, Duration::from_secs(8));
-/// A session that lasted this long was not flapping.
+/// After a session that lasted this long, the back-off starts again from its least.
 const STABLE_AFTER: Duration = Duration::from_secs(10);
 /// How long a refused Hello is remembered: the default hold time.
 const REFUSAL_TIME: Duration = Duration::from_secs(45);
+/// The least time between two log lines about refused connections.
 const BETWEEN_NOTES: Duration = Duration::from_secs(60);
 
+/// What is reported of one neighbour and its session.
 #[derive(Clone, Debug, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct NeighborStatus {
+    /// The address by which the config knows it, or else its LSR id.
     pub address: Ipv4Addr,
+    /// How far its session has come.
     pub state: SessionState,
-    /// Why there is no session.
+    /// Why there is no session. `None` while it is operational.
     pub reason: Option<String>,
+    /// From its Hellos. `None` until one has been accepted.
     pub lsr_id: Option<Ipv4Addr>,
+    /// Our role: "active" if we open the TCP connection, or "passive". `None` until a Hello has
+    /// been accepted.
     pub role: Option<&'static str>,
+    /// Whether there is a Targeted Hello adjacency.
     pub targeted: bool,
+    /// Whether there is a Link Hello adjacency.
     pub link: bool,
+    /// Whether it is configured with a TCP MD5 key.
     pub md5: bool,
+    /// The negotiated KeepAlive Time. `None` unless the session is operational.
     pub keepalive_s: Option<u16>,
+    /// How long the session has been operational. `None` if it is not.
     pub uptime_s: Option<u64>,
+    /// Whether both ends offer graceful restart.
     pub graceful_restart: bool,
     /// Whether labels from a lost session are still in use.
     pub restarting: bool,
+    /// The pseudowires that we have configured toward it. A pair counts as two.
     pub pseudowires: usize,
+    /// Its pseudowire mappings that we hold.
     pub mappings: usize,
+    /// Its mappings that we released for being over [`MAX_BINDINGS`](super::MAX_BINDINGS).
     pub mappings_dropped: u64,
     /// Second connections that it has opened beside a working session.
     pub connections_refused: u64,
@@ -57,12 +73,12 @@ pub(super) struct Neighbor {
     /// Its identifier and transport address.
     pub identity: Option<(LdpId, Ipv4Addr)>,
     pub session: Option<(ConnectionId, Session)>,
-    /// Whether its next Hello deserves an answer at once.
+    /// A session has closed since its last Hello, so the next Hello is answered at once.
     pub may_have_restarted: bool,
     operational_since: Option<Time>,
     /// Why the last session ended.
     problem: Option<String>,
-    /// What on this host keeps packets from it.
+    /// Why this host can't reach it, such as a missing route.
     obstacle: Option<String>,
     /// Why its Hellos are refused, and until when that is remembered.
     refusal: Option<(String, Time)>,
@@ -70,6 +86,7 @@ pub(super) struct Neighbor {
     next_note: Time,
     retry_at: Time,
     backoff: Duration,
+    /// In a graceful restart, when the labels of the lost session are dropped.
     stale_until: Option<Time>,
 }
 
@@ -96,7 +113,7 @@ impl Neighbor {
     }
 
     /// The pseudowires, and where to write while the session is operational.
-    pub(super) fn parts(&mut self) -> (&mut Pseudowires, Option<&mut PduWriter>) {
+    pub(super) fn pseudowires_and_writer(&mut self) -> (&mut Pseudowires, Option<&mut PduWriter>) {
         let session = self
             .session
             .as_mut()
@@ -148,18 +165,17 @@ impl Neighbor {
     }
 
     /// Returns whether to answer at once.
-    pub(super) fn handle_greeting(&mut self, greeting: &Greeting, now: Time) -> bool {
-        let identity = Some((greeting.id, greeting.transport));
+    pub(super) fn handle_hello(&mut self, hello: &AcceptedHello, now: Time) -> bool {
+        let identity = Some((hello.id, hello.transport));
         // Hellos are easy to forge, so they can't take a session from its owner.
         if self.session.is_some() && self.identity != identity {
             return false;
         }
         self.identity = identity;
         self.refusal = None;
-        let is_new = self
-            .adjacencies
-            .insert(greeting.path, (now + greeting.hold, greeting.source))
-            .is_none();
+        let expires = now + hello.hold;
+        let old = self.adjacencies.insert(hello.path, (expires, hello.source));
+        let is_new = old.is_none();
         let is_back = std::mem::take(&mut self.may_have_restarted);
         if (is_new || is_back) && self.backoff < REJECTION_RETRIES.0 {
             self.retry_at = self.retry_at.min(now + FIRST_RETRY / 2);
@@ -189,16 +205,9 @@ impl Neighbor {
                 recovery_ms: if self.stale_until.is_some() { millis } else { 0 },
             }
         });
-        self.session = Some((
-            connection,
-            Session::new(
-                state,
-                (LdpId::of(settings.router_id), peer),
-                settings.keepalive,
-                restart,
-                now,
-            ),
-        ));
+        let local = LdpId::of(settings.router_id);
+        let session = Session::new(state, local, peer, settings.keepalive, restart, now);
+        self.session = Some((connection, session));
     }
 
     pub(super) fn handle_data(
@@ -214,7 +223,7 @@ impl Neighbor {
         for event in events {
             match event {
                 Event::Operational => {
-                    self.begin(settings, now);
+                    self.handle_operational(settings, now);
                     actions.push_back(Action::SessionChanged { peer: self.address, is_up: true });
                 }
                 Event::Message(message)
@@ -229,18 +238,19 @@ impl Neighbor {
                 Event::Message(message) => self.handle_message(&message, settings, now),
             }
         }
-        if let Err(ending) = outcome {
-            self.close(ending, settings, now, actions);
+        if let Err(end) = outcome {
+            self.close(end, settings, now, actions);
         }
     }
 
-    fn begin(&mut self, settings: &Settings, now: Time) {
+    /// The session has become operational, so our addresses and labels are advertised.
+    fn handle_operational(&mut self, settings: &Settings, now: Time) {
         self.operational_since = Some(now);
         self.problem = None;
         if self.stale_until.is_some() {
-            self.keep_stale(self.grace(settings, |restart| restart.recovery_ms), now);
+            self.keep_stale(self.restart_time(settings, |restart| restart.recovery_ms), now);
         }
-        let (pseudowires, Some(out)) = self.parts() else { return };
+        let (pseudowires, Some(out)) = self.pseudowires_and_writer() else { return };
         bindings::send_addresses(
             Kind::Address,
             &[&[settings.router_id], &settings.addresses[..]].concat(),
@@ -273,12 +283,13 @@ impl Neighbor {
     }
 
     /// The lesser of our time and the peer's, if both offer graceful restart.
-    fn grace(&self, settings: &Settings, millis: fn(Restart) -> u32) -> Duration {
+    fn restart_time(&self, settings: &Settings, millis: fn(Restart) -> u32) -> Duration {
         let theirs =
             self.session.as_ref().and_then(|(_, session)| session.peer_restart).map_or(0, millis);
         settings.graceful_restart.unwrap_or_default().min(Duration::from_millis(theirs.into()))
     }
 
+    /// Keeps stale labels for `time` more, or drops them now if that is zero.
     fn keep_stale(&mut self, time: Duration, now: Time) {
         self.stale_until = (!time.is_zero()).then_some(now + time);
         if time.is_zero() {
@@ -296,25 +307,25 @@ impl Neighbor {
         actions: &mut VecDeque<Action>,
     ) {
         if let Some((_, session)) = &mut self.session {
-            let ending = session.fail(code.into());
-            self.close(ending, settings, now, actions);
+            let end = session.fail(code.into());
+            self.close(end, settings, now, actions);
         }
     }
 
     pub(super) fn close(
         &mut self,
-        ending: Ending,
+        end: SessionEnd,
         settings: &Settings,
         now: Time,
         actions: &mut VecDeque<Action>,
     ) {
         if let Some(since) = self.operational_since.take() {
             actions.push_back(Action::SessionChanged { peer: self.address, is_up: false });
-            let text = format!("session closed: {}", ending.reason);
+            let text = format!("session closed: {}", end.reason);
             actions.push_back(Action::Note { peer: self.address, text });
             self.pseudowires.mark_stale();
             self.bindings.mark_stale();
-            self.keep_stale(self.grace(settings, |restart| restart.reconnect_ms), now);
+            self.keep_stale(self.restart_time(settings, |restart| restart.reconnect_ms), now);
             if now.since(since) >= STABLE_AFTER || self.backoff >= REJECTION_RETRIES.0 {
                 self.backoff = Duration::ZERO;
             }
@@ -322,11 +333,11 @@ impl Neighbor {
         self.flush(actions);
         let Some((connection, session)) = self.session.take() else { return };
         actions.push_back(Action::Close { connection });
-        let (least, most) = if ending.is_rejection { REJECTION_RETRIES } else { OTHER_RETRIES };
+        let (least, most) = if end.is_rejection { REJECTION_RETRIES } else { OTHER_RETRIES };
         self.backoff = (self.backoff * 2).clamp(least, most);
         // The first cause says more than the failed attempts that follow it.
         if session.state != SessionState::Connecting || self.problem.is_none() {
-            self.problem = Some(ending.reason);
+            self.problem = Some(end.reason);
         }
         self.retry_at = now + self.backoff;
         self.may_have_restarted = true;
@@ -362,23 +373,26 @@ impl Neighbor {
         now: Time,
         actions: &mut VecDeque<Action>,
     ) {
-        self.refusal.take_if(|(_, until)| *until <= now);
+        if self.refusal.as_ref().is_some_and(|(_, until)| *until <= now) {
+            self.refusal = None;
+        }
         self.adjacencies.retain(|_, (expires, _)| *expires > now);
         if self.adjacencies.is_empty() {
             self.fail(StatusCode::HOLD_TIMER_EXPIRED, settings, now, actions);
         }
-        if let Some(Err(ending)) =
-            self.session.as_mut().map(|(_, session)| session.handle_timeout(now))
+        if let Some((_, session)) = &mut self.session
+            && let Err(end) = session.handle_timeout(now)
         {
-            self.close(ending, settings, now, actions);
+            self.close(end, settings, now, actions);
         }
         if self.stale_until.is_some_and(|until| until <= now) {
             self.keep_stale(Duration::ZERO, now);
         }
-        let (pseudowires, out) = self.parts();
+        let (pseudowires, out) = self.pseudowires_and_writer();
         pseudowires.check_pairs(out, now);
     }
 
+    /// Why there is no session. `None` while it is operational.
     fn problem(&self) -> Option<&str> {
         if self.operational_since.is_some() {
             return None;
@@ -426,7 +440,9 @@ impl Neighbor {
             md5,
             keepalive_s: self.operational_since.and(session).map(|session| session.keepalive),
             uptime_s: self.operational_since.map(|since| now.since(since).as_secs()),
-            graceful_restart: !self.grace(settings, |restart| restart.reconnect_ms).is_zero(),
+            graceful_restart: !self
+                .restart_time(settings, |restart| restart.reconnect_ms)
+                .is_zero(),
             restarting: self.stale_until.is_some(),
             pseudowires,
             mappings,

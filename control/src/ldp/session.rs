@@ -15,20 +15,27 @@ const SETUP_TIME: Duration = Duration::from_secs(15);
 /// Typed wildcard FEC (RFC 5918) and unrecognized notification (RFC 5919).
 const OUR_CAPABILITIES: [u16; 2] = [0x050B, 0x0603];
 
+/// The states of RFC 5036, section 2.5.4, and one for opening the TCP connection.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum SessionState {
+    /// There is no connection.
     NonExistent,
+    /// We have the active role, and TCP has not opened yet.
     Connecting,
+    /// We have the passive role, and wait for the peer's Initialization.
     Initialized,
+    /// We have sent our Initialization, and wait for the peer's.
     OpenSent,
+    /// We have accepted the peer's Initialization, and wait for its KeepAlive.
     OpenReceived,
+    /// Labels can be exchanged.
     Operational,
 }
 
 impl SessionState {
-    /// What is missing, once TCP has opened and before the session has.
+    /// What the peer has yet to send, between the opening of TCP and that of the session.
     pub(super) fn awaited(self) -> Option<&'static str> {
         match self {
             SessionState::Initialized => Some("it has connected, and has sent no Initialization"),
@@ -44,7 +51,7 @@ impl SessionState {
 }
 
 /// Why a session is over.
-pub(super) struct Ending {
+pub(super) struct SessionEnd {
     pub reason: String,
     /// Whether either end refused the other's Initialization, which calls for a long back-off.
     pub is_rejection: bool,
@@ -57,6 +64,7 @@ pub(super) enum Event {
 
 pub(super) struct Session {
     pub state: SessionState,
+    /// The KeepAlive Time in seconds: our proposal, and then the negotiated one.
     pub keepalive: u16,
     /// What the peer said of graceful restart.
     pub peer_restart: Option<Restart>,
@@ -65,7 +73,7 @@ pub(super) struct Session {
     own_restart: Option<Restart>,
     local: LdpId,
     peer: LdpId,
-    /// Less than one PDU.
+    /// The start of a PDU whose rest has not come.
     partial: Vec<u8>,
     expires: Time,
     next_keepalive: Option<Time>,
@@ -74,7 +82,8 @@ pub(super) struct Session {
 impl Session {
     pub(super) fn new(
         state: SessionState,
-        (local, peer): (LdpId, LdpId),
+        local: LdpId,
+        peer: LdpId,
         keepalive: u16,
         restart: Option<Restart>,
         now: Time,
@@ -116,13 +125,14 @@ impl Session {
         self.writer.end_pdu();
     }
 
-    /// What came before an error is still added to `events`.
+    /// Reads the PDUs that are now whole. Messages that came before an error are still added to
+    /// `events`.
     pub(super) fn handle_data(
         &mut self,
         bytes: &[u8],
         now: Time,
         events: &mut Vec<Event>,
-    ) -> Result<(), Ending> {
+    ) -> Result<(), SessionEnd> {
         let mut buffer = std::mem::take(&mut self.partial);
         buffer.extend(bytes);
         let mut stream = &buffer[..];
@@ -131,16 +141,15 @@ impl Session {
         {
             if pdu.sender != self.peer {
                 let is_first = self.state == SessionState::Initialized;
-                return Err(self.fail(
-                    if is_first { StatusCode::NO_HELLO } else { StatusCode::BAD_LDP_IDENTIFIER }
-                        .into(),
-                ));
+                let code =
+                    if is_first { StatusCode::NO_HELLO } else { StatusCode::BAD_LDP_IDENTIFIER };
+                return Err(self.fail(code.into()));
             }
             for message in pdu {
                 match message {
                     Ok(message) => self.handle_message(message, now, events)?,
                     Err(fault) if fault.0.is_fatal => return Err(self.fail(fault)),
-                    // Section 2.5.3: until the session stands, no other message may come.
+                    // No other message may come until the session is operational (section 2.5.3).
                     Err(Fault(status))
                         if status.code == StatusCode::UNKNOWN_MESSAGE_TYPE
                             && self.state != SessionState::Operational =>
@@ -166,14 +175,14 @@ impl Session {
         message: Message,
         now: Time,
         events: &mut Vec<Event>,
-    ) -> Result<(), Ending> {
+    ) -> Result<(), SessionEnd> {
         use SessionState::*;
         match (self.state, message.kind, message.status) {
             (_, Kind::Notification, Some(Status { code, is_fatal: true, about, .. })) => {
                 // A Shutdown that names no message of ours is from a peer that is only stopping.
                 let is_stopping = code == StatusCode::SHUTDOWN && about.0 == 0;
                 let is_rejection = self.state != Operational && !is_stopping;
-                return Err(Ending {
+                return Err(SessionEnd {
                     reason: format!("the peer closed the session: {code}"),
                     is_rejection,
                 });
@@ -199,7 +208,7 @@ impl Session {
         Ok(())
     }
 
-    fn accept_parameters(&mut self, message: &Message, now: Time) -> Result<(), Ending> {
+    fn accept_parameters(&mut self, message: &Message, now: Time) -> Result<(), SessionEnd> {
         let verdict = match message.session {
             Some(SessionParameters { version: 0 | 2.., .. }) | None => {
                 Err(StatusCode::BAD_PROTOCOL_VERSION)
@@ -223,7 +232,8 @@ impl Session {
         Ok(())
     }
 
-    /// Peers send two or three in a hold time.
+    /// Peers send two or three KeepAlives in each KeepAlive Time, so a silence of over half of it
+    /// means that one is missing.
     pub(super) fn has_missed_keepalive(&self, now: Time) -> bool {
         now.since(self.last_heard) > Duration::from_secs(self.keepalive.into()).mul_f64(0.55)
     }
@@ -235,14 +245,14 @@ impl Session {
     }
 
     /// Tells the peer why the session ends.
-    pub(super) fn fail(&mut self, Fault(status): Fault) -> Ending {
+    pub(super) fn fail(&mut self, Fault(status): Fault) -> SessionEnd {
         if self.state != SessionState::Connecting {
             self.writer.end_pdu();
             self.writer.push(&Message::notification(status));
         }
         let is_opening =
             !matches!(self.state, SessionState::Connecting | SessionState::Operational);
-        Ending {
+        SessionEnd {
             reason: format!("we closed the session: {}", status.code),
             is_rejection: is_opening && status.about.0 != 0,
         }
@@ -252,17 +262,17 @@ impl Session {
         self.next_keepalive.map_or(self.expires, |keepalive| keepalive.min(self.expires))
     }
 
-    pub(super) fn handle_timeout(&mut self, now: Time) -> Result<(), Ending> {
+    pub(super) fn handle_timeout(&mut self, now: Time) -> Result<(), SessionEnd> {
         if now >= self.expires && self.state == SessionState::Connecting {
-            return Err(Ending {
+            return Err(SessionEnd {
                 reason: "the TCP connection got no answer".to_owned(),
                 is_rejection: false,
             });
         }
         if now >= self.expires {
-            let ending = self.fail(StatusCode::KEEPALIVE_TIMER_EXPIRED.into());
-            let reason = self.state.awaited().map_or(ending.reason, str::to_owned);
-            return Err(Ending { reason, ..ending });
+            let end = self.fail(StatusCode::KEEPALIVE_TIMER_EXPIRED.into());
+            let reason = self.state.awaited().map_or(end.reason, str::to_owned);
+            return Err(SessionEnd { reason, ..end });
         }
         if self.next_keepalive.is_some_and(|due| due <= now) {
             self.send_keepalive(now);

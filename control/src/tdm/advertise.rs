@@ -4,9 +4,10 @@ use plesio_dataplane::{Activity, CasFraming, LineType, Payload, Service, Signall
 
 use super::{Aal2Options, Parameters, TdmOptions};
 
+/// The bit rate by which an octet-aligned T1 is signalled.
 pub(super) const OCTET_ALIGNED_T1: u32 = 25;
 
-/// In the units of RFC 5287, section 3.3.
+/// In units of 64 kbit/s (RFC 5287, section 3.3).
 pub(super) fn bit_rate(line_type: LineType) -> u32 {
     match line_type {
         LineType::E1 => 32,
@@ -25,7 +26,8 @@ pub(super) fn framing_code(framing: CasFraming) -> u8 {
 }
 
 impl Parameters {
-    /// Spells out sizes and rates even where they are the defaults.
+    /// The parameters to advertise for a service. Sizes and rates are given even where they are the
+    /// defaults.
     pub fn of(service: &Service) -> Parameters {
         let channels = service.bundles().iter().map(|timeslots| timeslots.len() as u32).sum();
         let mut parameters = Parameters { bit_rate: Some(channels), ..Parameters::default() };

@@ -9,16 +9,18 @@ use plesio_dataplane::{CasFraming, LineType, Payload, Signalling};
 
 use super::advertise::{OCTET_ALIGNED_T1, bit_rate, framing_code};
 use super::*;
-use crate::ldp::StatusCode;
+use crate::ldp::wire::StatusCode;
 
 const STRUCTURED_AAL1: u16 = 2;
 const AAL1_WITH_CAS: u16 = 3;
 
+/// The first way in which two ends' parameters disagree.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Mismatch {
+    /// The status with which to release the peer's label (RFC 5287, section 5).
     pub status: StatusCode,
-    /// Gives both ends' values.
+    /// What differs, with both ends' values, in an operator's words.
     pub reason: String,
     /// Whether to stop trying, even if the peer changes.
     pub is_fatal: bool,
@@ -112,7 +114,7 @@ impl Effective<'_> {
         ["none", "E1", "T1 ESF", "T1 SF"][usize::from(self.options().framing & 3)]
     }
 
-    /// What it has said that its type forbids, or left out that its type needs.
+    /// A parameter that its pseudowire type forbids, or that the type needs and it lacks.
     fn broken_rule(&self) -> Option<&'static str> {
         let Parameters { payload_bytes, fragmentation, aal2, .. } = self.said;
         let is_fragmented = self.payload_bytes() != Some(self.default_payload_bytes());
@@ -131,7 +133,8 @@ impl Effective<'_> {
     }
 }
 
-/// `ends` says where each end is, as in "here" and "at 192.0.2.2".
+/// Checks that two ends' parameters describe the same service. `ends` names each end in a reason,
+/// as in "here" and "at 192.0.2.2".
 pub fn compare(
     pw_type: u16,
     first: &Parameters,
@@ -141,7 +144,8 @@ pub fn compare(
     use StatusCode as Code;
     let both = [first, second].map(|said| Effective { pw_type, said });
     let differ = |status: Code, what: &str, describe: &dyn Fn(&Effective<'_>) -> String| {
-        let [one, other] = [describe(&both[0]), describe(&both[1])];
+        let one = describe(&both[0]);
+        let other = describe(&both[1]);
         if one == other {
             Ok(())
         } else {
@@ -192,7 +196,8 @@ pub fn compare(
             .to_owned()
         })?;
     }
-    // With AAL2, options that name no framing may or may not mean CAS. Having none at all does not.
+    // An AAL2 end whose TDM Options name no framing may still use CAS. One that sends no TDM
+    // Options does not.
     let lacks_options = both.iter().any(|end| end.said.options.is_none());
     if pw_type == AAL2 && lacks_options {
         differ(Code::TDM_MISCONFIGURATION, "CAS", &|end| {

@@ -16,10 +16,12 @@ pub(crate) const AAL1: u16 = 0x16;
 pub(crate) const CESOPSN_CAS: u16 = 0x17;
 pub(crate) const AAL2: u16 = 0x18;
 
+/// Whether this pseudowire type is one of SAToP, CESoPSN or TDMoIP (RFC 5287, section 2).
 pub fn is_tdm(pw_type: u16) -> bool {
     (SATOP_E1..=AAL2).contains(&pw_type)
 }
 
+/// A pseudowire type's name and number, such as `SAToP E1 (0x0011)`.
 pub fn type_name(pw_type: u16) -> String {
     let names = [
         "SAToP E1",

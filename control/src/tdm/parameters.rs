@@ -14,41 +14,58 @@ const AAL2_OPTIONS: u8 = 0x11;
 const HEADER_LEN: usize = 2;
 const FREQUENCY_UNIT: u32 = 8000;
 
+/// The TDM Options sub-TLV (RFC 5287, section 3.8).
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct TdmOptions {
+    /// What the sender expects in the RTP headers that it receives. `None` if the R bit is clear.
     pub rtp: Option<Rtp>,
-    /// The SP field.
+    /// The SP field: 0 for no signalling packets, 1 for the data pseudowire of a pair, 2 for the
+    /// signalling pseudowire of a pair, and 3 for both in one pseudowire.
     pub signalling: u8,
-    /// The CAS field.
+    /// The CAS field: 0 for none, 1 for E1, 2 for T1 ESF and 3 for T1 SF.
     pub framing: u8,
 }
 
+/// The TDMoIP AAL2 Options sub-TLV (RFC 5287, section 3.6).
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Aal2Options {
-    /// The V field.
+    /// The V field: 0 if signalling tells when a channel is active, 1 if voice detection does, and
+    /// 3 if it is always active.
     pub activity: u8,
+    /// Zero for G.711, with no further processing.
     pub encoding: u16,
+    /// The longest time for filling a PDU, in units of 125 µs.
     pub max_duration: u32,
+    /// For each trunk, what to subtract from a CID to get its timeslot. Empty if that is configured
+    /// by hand.
     pub cid_bases: Vec<u8>,
 }
 
-/// What one end has said. `None` is an omitted parameter.
+/// The interface parameters in one end's mapping. `None` is an omitted parameter.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Parameters {
+    /// The TDM bytes in each packet (RFC 5287, section 3.2).
     pub payload_bytes: Option<u16>,
+    /// In units of 64 kbit/s (section 3.3).
     pub bit_rate: Option<u32>,
+    /// The AAL1 cells in each packet (section 3.4).
     pub cells: Option<u16>,
+    /// 0 for unstructured, 2 for structured, and 3 for structured with CAS (section 3.5).
     pub aal1_mode: Option<u16>,
+    /// Mandatory for an AAL2 pseudowire (section 3.6).
     pub aal2: Option<Aal2Options>,
+    /// Whether a multiframe of CESoPSN with CAS is split over several packets (section 3.7).
     pub fragmentation: bool,
+    /// RTP, signalling packets and CAS framing (section 3.8).
     pub options: Option<TdmOptions>,
 }
 
 impl Parameters {
-    /// Skips the MTU, the description, VCCV and whatever else it does not know.
+    /// Reads a list of sub-TLVs. It skips the MTU, the description, VCCV and any that it does not
+    /// know.
     pub fn parse(bytes: &[u8]) -> Result<Parameters, String> {
         let mut parameters = Parameters::default();
         let mut rest = Cursor(bytes);
@@ -91,6 +108,7 @@ impl Parameters {
         value.is_empty().then_some(())
     }
 
+    /// Writes the sub-TLVs, in the order of their ids.
     pub fn emit(&self) -> Vec<u8> {
         let short = |number: Option<u16>| number.map(|number| number.to_be_bytes().to_vec());
         let aal2 = self.aal2.as_ref().map(|aal2| {

@@ -1,4 +1,7 @@
-//! The pseudowires that we share with one neighbour: our half, its half, and whether they agree.
+//! The pseudowires that we share with one neighbour: our mappings, its mappings, and whether they
+//! agree.
+//!
+//! A pair is a data pseudowire and its signalling pseudowire (RFC 5287, section 4).
 
 mod receive;
 
@@ -11,9 +14,9 @@ use plesio_dataplane::{Label, Rtp, Service, Time};
 use super::wire::{Fec, Kind, Message, PduWriter, PwFec, PwId, Status, StatusCode};
 use crate::tdm::{self, Mismatch, Parameters};
 
-/// How long one pseudowire of a pair may stand without the other.
+/// How long one pseudowire of a pair may be established without the other.
 const PAIRING_TIME: Duration = Duration::from_secs(2);
-/// From the lowest: those of RFC 4446, section 3.5, and then of RFC 6870.
+/// The names of the PW status bits, from the lowest (RFC 4446, section 3.5, and RFC 6870).
 const STATUS_BITS: [&str; 7] = [
     "not forwarding",
     "a line receive fault",
@@ -25,14 +28,20 @@ const STATUS_BITS: [&str; 7] = [
 ];
 const ALL_FAULTS: u32 = 0x1F;
 
+/// A pseudowire to advertise to a peer.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct PseudowireConfig {
+    /// Its FEC. In FEC 129, the SAII is ours.
     pub id: PwId,
+    /// Gives the pseudowire type and the interface parameters.
     pub service: Service,
+    /// The label with which we receive.
     pub label: Label,
-    /// For a service whose signalling has a pseudowire of its own.
+    /// The label with which we receive on the paired signalling pseudowire. `None` if there is no
+    /// pair.
     pub signalling_label: Option<Label>,
+    /// The Group ID, by which a wildcard can name many pseudowires.
     pub group: u32,
     /// Whether an AAL2 mapping has the CID bases, by which the peer can check or learn them.
     pub announces_cid_bases: bool,
@@ -41,6 +50,7 @@ pub struct PseudowireConfig {
 }
 
 impl PseudowireConfig {
+    /// An unpaired pseudowire in group 0.
     pub fn new(id: PwId, service: Service, label: Label, token: u32) -> PseudowireConfig {
         PseudowireConfig {
             id,
@@ -54,68 +64,78 @@ impl PseudowireConfig {
     }
 }
 
-/// What signalling has made of a pseudowire.
+/// The outcome of signalling a pseudowire.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Binding {
     /// Whether the peer holds our label, and may send with it.
     pub is_receiving: bool,
+    /// The label with which we send. `None` until the two ends' mappings agree.
     pub out_label: Option<Label>,
+    /// The same for the paired signalling pseudowire, if there is one.
     pub signalling_out_label: Option<Label>,
+    /// What the peer expects in our RTP headers. `None` without RTP.
     pub peer_rtp: Option<Rtp>,
-    /// Why it is down. With a fault that the peer reports, the labels stay in use.
+    /// Why it is down, or `None` if it is up. With a fault that the peer reports, the labels stay
+    /// in use.
     pub reason: Option<String>,
-    /// What either end refused it with.
+    /// The status with which either end has refused the other's mapping, if one has.
     pub status: Option<StatusCode>,
     /// The peer's mapping has no status, so it learns of a fault only by a withdrawal.
     pub uses_withdraw_method: bool,
 }
 
+/// Whether the peer holds our label.
 #[derive(Clone, Copy, PartialEq)]
 enum Advertisement {
     None,
     Held,
-    /// Held, from before a graceful restart.
+    /// It held the label before a graceful restart, and may still send with it.
     Stale,
+    /// It has released the label, with this status if it gave one.
     Released(Option<StatusCode>),
 }
 
-struct Local {
+/// Our end of a pseudowire.
+struct LocalMapping {
     pw_type: u16,
     parameters: Parameters,
     label: Label,
     group: u32,
     token: u32,
+    /// The other pseudowire of a pair.
     partner: Option<PwId>,
     advertisement: Advertisement,
     is_withheld: bool,
-    /// Whether the peer's last mapping agreed with ours.
-    verdict: Option<Result<(), Mismatch>>,
+    /// Whether the peer's last mapping agreed with ours. `None` while there is none to compare.
+    agreement: Option<Result<(), Mismatch>>,
     peer_rtp: Option<Rtp>,
 }
 
-struct Remote {
+/// The peer's mapping for a pseudowire.
+struct RemoteMapping {
     fec: PwFec,
     label: Label,
+    /// The id and type of the Label Mapping message, for a Status TLV to quote.
     mapping: (u32, u16),
     /// `None` if the peer uses the withdraw method.
     status: Option<u32>,
     is_stale: bool,
-    /// We have refused it, and only remember that.
+    /// We have refused it. It is kept so that we can ask for it again.
     is_released: bool,
 }
 
-impl Local {
+impl LocalMapping {
     fn is_held(&self) -> bool {
         matches!(self.advertisement, Advertisement::Held | Advertisement::Stale)
     }
 
     fn is_established(&self) -> bool {
-        self.is_held() && self.verdict == Some(Ok(()))
+        self.is_held() && self.agreement == Some(Ok(()))
     }
 
     fn fatal_mismatch(&self) -> Option<&Mismatch> {
-        self.verdict.as_ref()?.as_ref().err().filter(|mismatch| mismatch.is_fatal)
+        self.agreement.as_ref()?.as_ref().err().filter(|mismatch| mismatch.is_fatal)
     }
 
     fn message(&self, kind: Kind, id: &PwId) -> Message {
@@ -144,11 +164,12 @@ impl Local {
 /// Ids are as we name them: in FEC 129, the SAII is ours.
 pub(super) struct Pseudowires {
     peer: Ipv4Addr,
-    local: BTreeMap<PwId, Local>,
-    remote: BTreeMap<PwId, Remote>,
-    /// Releases that are owed for labels that we withdrew.
-    owed: BTreeMap<PwId, u32>,
+    local: BTreeMap<PwId, LocalMapping>,
+    remote: BTreeMap<PwId, RemoteMapping>,
+    /// How many Label Releases we still expect for labels that we have withdrawn.
+    awaited_releases: BTreeMap<PwId, u32>,
     pairing_checks: VecDeque<(Time, PwId)>,
+    /// The tokens of the pseudowires whose binding may have changed.
     pub changed: Vec<u32>,
     /// Mappings that were not kept, because of the limit.
     pub dropped: u64,
@@ -156,18 +177,18 @@ pub(super) struct Pseudowires {
 
 impl Pseudowires {
     pub(super) fn new(peer: Ipv4Addr) -> Pseudowires {
-        let (local, remote, owed) = Default::default();
         Pseudowires {
             peer,
-            local,
-            remote,
-            owed,
+            local: BTreeMap::new(),
+            remote: BTreeMap::new(),
+            awaited_releases: BTreeMap::new(),
             pairing_checks: VecDeque::new(),
             changed: Vec::new(),
             dropped: 0,
         }
     }
 
+    /// How many pseudowires are configured, and how many of the peer's mappings we hold.
     pub(super) fn counts(&self) -> (usize, usize) {
         (self.local.len(), self.remote.values().filter(|remote| !remote.is_released).count())
     }
@@ -176,7 +197,7 @@ impl Pseudowires {
         !self.local.is_empty()
     }
 
-    /// `out` is there while the session is operational.
+    /// `out` is `None` unless the session is operational.
     pub(super) fn add(
         &mut self,
         config: &PseudowireConfig,
@@ -196,7 +217,7 @@ impl Pseudowires {
             let pw_type = config.service.pw_type();
             let group = config.group;
             let token = config.token;
-            let mut local = Local {
+            let mut local = LocalMapping {
                 pw_type,
                 parameters,
                 label,
@@ -205,19 +226,19 @@ impl Pseudowires {
                 partner,
                 advertisement: Advertisement::None,
                 is_withheld: false,
-                verdict: None,
+                agreement: None,
                 peer_rtp: None,
             };
             if let Some(out) = &mut out {
                 local.advertise(&id, None, out);
             }
             self.local.insert(id.clone(), local);
-            self.reconsider(&id, out.as_deref_mut(), now);
+            self.recheck_mapping(&id, out.as_deref_mut(), now);
         }
     }
 
-    /// Judges a mapping that we kept, or asks again for one that we refused.
-    fn reconsider(&mut self, id: &PwId, out: Option<&mut PduWriter>, now: Time) {
+    /// Checks a mapping that we kept against ours, or asks again for one that we refused.
+    fn recheck_mapping(&mut self, id: &PwId, out: Option<&mut PduWriter>, now: Time) {
         match (self.remote.get(id), out) {
             (Some(remote), Some(out)) if remote.is_released => {
                 let fec =
@@ -229,10 +250,10 @@ impl Pseudowires {
                     None,
                 ));
             }
-            (Some(remote), out) if !remote.is_released => self.judge(id, out, now),
+            (Some(remote), out) if !remote.is_released => self.check_mapping(id, out, now),
             _ => {}
         }
-        self.touch(id, now);
+        self.note_change(id, now);
     }
 
     pub(super) fn remove(&mut self, id: &PwId, mut out: Option<&mut PduWriter>) {
@@ -247,7 +268,7 @@ impl Pseudowires {
         let Some(local) = self.local.get_mut(id).filter(|local| local.is_held()) else { return };
         if let Some(out) = out {
             out.push(&local.message(Kind::LabelWithdraw, id));
-            *self.owed.entry(id.clone()).or_default() += 1;
+            *self.awaited_releases.entry(id.clone()).or_default() += 1;
         }
         local.advertisement = Advertisement::None;
         self.changed.push(local.token);
@@ -269,16 +290,21 @@ impl Pseudowires {
             } else if let Some(out) = out.as_deref_mut().filter(|_| !local.is_held()) {
                 local.advertise(id, None, out);
             }
-            self.touch(id, now);
+            self.note_change(id, now);
         }
     }
 
     /// Gives fatal mismatches another try.
     pub(super) fn retry(&mut self, out: &mut PduWriter, now: Time) {
         let fatal = self.local.iter_mut().filter(|(_, local)| local.fatal_mismatch().is_some());
-        let ids: Vec<PwId> =
-            fatal.map(|(id, local)| (id.clone(), local.verdict.take()).0).collect();
-        ids.iter().for_each(|id| self.reconsider(id, Some(out), now));
+        let mut ids = Vec::new();
+        for (id, local) in fatal {
+            local.agreement = None;
+            ids.push(id.clone());
+        }
+        for id in &ids {
+            self.recheck_mapping(id, Some(out), now);
+        }
     }
 
     pub(super) fn advertise_all(&mut self, out: &mut PduWriter) {
@@ -288,7 +314,8 @@ impl Pseudowires {
         }
     }
 
-    /// Before we stop. After a failure, RFC 5287 asks for a status with every fault set.
+    /// Withdraws every label before we stop. After a failure, a status with every fault set goes
+    /// first (RFC 5287, section 6).
     pub(super) fn withdraw_all(&mut self, has_failed: bool, out: &mut PduWriter) {
         for id in self.local.keys().cloned().collect::<Vec<_>>() {
             let takes_status = self.remote.get(&id).is_some_and(|remote| remote.status.is_some());
@@ -308,13 +335,17 @@ impl Pseudowires {
     /// The session is gone. All that it brought is stale, until it is dropped or comes again.
     pub(super) fn mark_stale(&mut self) {
         self.remote.retain(|_, remote| !remote.is_released);
-        self.remote.values_mut().for_each(|remote| remote.is_stale = true);
+        for remote in self.remote.values_mut() {
+            remote.is_stale = true;
+        }
         for local in self.local.values_mut() {
             local.advertisement =
                 if local.is_held() { Advertisement::Stale } else { Advertisement::None };
-            local.verdict.take_if(|verdict| verdict.is_err());
+            if matches!(local.agreement, Some(Err(_))) {
+                local.agreement = None;
+            }
         }
-        self.owed.clear();
+        self.awaited_releases.clear();
         self.pairing_checks.clear();
     }
 
@@ -324,12 +355,15 @@ impl Pseudowires {
             if local.advertisement == Advertisement::Stale {
                 local.advertisement = Advertisement::None;
             }
-            local.verdict.take_if(|verdict| verdict.is_ok() && !self.remote.contains_key(id));
+            if local.agreement == Some(Ok(())) && !self.remote.contains_key(id) {
+                local.agreement = None;
+            }
             self.changed.push(local.token);
         }
     }
 
-    fn touch(&mut self, id: &PwId, now: Time) {
+    /// Reports that the binding may have changed, and schedules a check of its pair.
+    fn note_change(&mut self, id: &PwId, now: Time) {
         let Some(local) = self.local.get(id) else { return };
         self.changed.push(local.token);
         if local.partner.is_some() && self.pairing_checks.len() < super::MAX_BINDINGS {
@@ -341,14 +375,16 @@ impl Pseudowires {
         self.pairing_checks.front().map(|(due, _)| *due)
     }
 
-    /// Tears down the established half of a pair (RFC 5287, section 4). Doing so at once could make
-    /// two ends chase each other's withdrawals.
+    /// Withdraws a pseudowire whose partner is not established (RFC 5287, section 4). It waits for
+    /// `PAIRING_TIME` first, or two ends could answer each other's withdrawals for ever.
     pub(super) fn check_pairs(&mut self, mut out: Option<&mut PduWriter>, now: Time) {
         while let Some((_, id)) = self.pairing_checks.pop_front_if(|(due, _)| *due <= now) {
             let Some(partner) = self.local.get(&id).and_then(|local| local.partner.clone()) else {
                 continue;
             };
-            match [&id, &partner].map(|id| self.local.get(id).is_some_and(Local::is_established)) {
+            match [&id, &partner]
+                .map(|id| self.local.get(id).is_some_and(LocalMapping::is_established))
+            {
                 [true, false] => self.withdraw(&id, out.as_deref_mut()),
                 [false, true] => self.withdraw(&partner, out.as_deref_mut()),
                 _ => {}
@@ -359,16 +395,17 @@ impl Pseudowires {
     /// `session_problem` is the reason to give while there is no session.
     pub(super) fn binding(&self, id: &PwId, session_problem: Option<&str>) -> Binding {
         let Some(local) = self.local.get(id) else { return Binding::default() };
-        let halves =
+        let members =
             || [id].into_iter().chain(&local.partner).filter_map(|id| self.local.get_key_value(id));
         let uses_withdraw_method =
             self.remote.get(id).is_some_and(|remote| remote.status.is_none());
-        // A half that we withdrew is the effect; the other has the cause.
-        let broken = halves()
-            .filter(|(_, half)| !half.is_established())
-            .min_by_key(|(_, half)| half.verdict == Some(Ok(())));
-        if let Some((id, half)) = broken {
-            let (reason, status) = self.explain(id, half, session_problem);
+        // If both of a pair are down, report the one that failed, and not the one that we withdrew
+        // because of it.
+        let broken = members()
+            .filter(|(_, member)| !member.is_established())
+            .min_by_key(|(_, member)| member.agreement == Some(Ok(())));
+        if let Some((id, member)) = broken {
+            let (reason, status) = self.explain(id, member, session_problem);
             let is_receiving = local.is_held() && status.is_none();
             return Binding {
                 is_receiving,
@@ -379,7 +416,7 @@ impl Pseudowires {
             };
         }
         let label = |id: &PwId| self.remote.get(id).map(|remote| remote.label);
-        let faults = halves()
+        let faults = members()
             .filter_map(|(id, _)| self.remote.get(id)?.status)
             .fold(0, |all, faults| all | faults);
         let name = |bit: usize| {
@@ -403,11 +440,11 @@ impl Pseudowires {
     fn explain(
         &self,
         id: &PwId,
-        local: &Local,
+        local: &LocalMapping,
         session_problem: Option<&str>,
     ) -> (String, Option<StatusCode>) {
         let peer = self.peer;
-        match (&local.verdict, local.advertisement, session_problem) {
+        match (&local.agreement, local.advertisement, session_problem) {
             (_, _, Some(problem)) => (format!("no LDP session with {peer}: {problem}"), None),
             _ if local.is_withheld => {
                 ("we have withdrawn our label for a fault, as `withdraw` asks".to_owned(), None)

@@ -2,7 +2,7 @@
 
 use plesio_dataplane::{Label, Time};
 
-use super::{Advertisement, Local, Pseudowires, Remote};
+use super::{Advertisement, LocalMapping, Pseudowires, RemoteMapping};
 use crate::ldp::MAX_BINDINGS;
 use crate::ldp::wire::{Fec, Kind, Message, PduWriter, PwFec, PwId, Status, StatusCode};
 use crate::tdm::{self, Mismatch, Parameters};
@@ -10,7 +10,7 @@ use crate::tdm::{self, Mismatch, Parameters};
 /// In a wildcard, any pseudowire type (RFC 4863, RFC 6667).
 const ANY_TYPE: u16 = 0x7FFF;
 
-/// Whether a wildcard takes in a pseudowire.
+/// Whether a wildcard FEC includes this pseudowire.
 fn covers(wildcard: &Fec, id: &PwId, pw_type: u16, group: u32) -> bool {
     let is_generalized = matches!(id, PwId::Generalized(_));
     match wildcard {
@@ -29,7 +29,7 @@ fn covers(wildcard: &Fec, id: &PwId, pw_type: u16, group: u32) -> bool {
     }
 }
 
-impl Remote {
+impl RemoteMapping {
     fn release(&mut self, code: StatusCode, out: &mut PduWriter) {
         let fec = Fec::Pseudowire(PwFec { parameters: Vec::new(), ..self.fec.clone() });
         out.push(&Message {
@@ -57,9 +57,9 @@ impl Pseudowires {
             ) => {
                 let mapping = message.reference();
                 let status = message.pw_status;
-                self.keep(
+                self.store_mapping(
                     id.reversed(),
-                    Remote {
+                    RemoteMapping {
                         fec: fec.clone(),
                         label,
                         mapping,
@@ -82,34 +82,41 @@ impl Pseudowires {
                     if let Some(local) =
                         self.local.get_mut(&id).filter(|local| local.fatal_mismatch().is_none())
                     {
-                        local.verdict = None;
+                        local.agreement = None;
                     }
-                    self.touch(&id, now);
+                    self.note_change(&id, now);
                 }
             }
             (Kind::Notification, ..) if message.pw_status.is_some() => {
                 for id in self.remote_ids(fec) {
-                    self.remote
-                        .entry(id.clone())
-                        .and_modify(|remote| remote.status = message.pw_status);
-                    self.changed.extend(self.local.get(&id).map(|local| local.token));
-                }
-            }
-            (Kind::LabelRelease, ..) if !self.answers_withdrawal(fec, message) => {
-                for id in self.local_ids(fec) {
-                    if let Some(local) = self
-                        .local
-                        .get_mut(&id)
-                        .filter(|local| local.is_held() && is_meant(local.label))
-                    {
-                        local.advertisement =
-                            Advertisement::Released(message.status.map(|status| status.code));
+                    if let Some(remote) = self.remote.get_mut(&id) {
+                        remote.status = message.pw_status;
                     }
-                    self.touch(&id, now);
+                    if let Some(local) = self.local.get(&id) {
+                        self.changed.push(local.token);
+                    }
                 }
             }
+            (Kind::LabelRelease, ..) => self.handle_release(fec, message, now),
             (Kind::LabelRequest, ..) => self.answer_request(fec, message, out, now),
             _ => {}
+        }
+    }
+
+    fn handle_release(&mut self, fec: &Fec, release: &Message, now: Time) {
+        let was_expected = self.take_awaited_release(fec, release);
+        if was_expected {
+            return;
+        }
+        for id in self.local_ids(fec) {
+            if let Some(local) = self.local.get_mut(&id)
+                && local.is_held()
+                && release.label.is_none_or(|label| label == local.label)
+            {
+                local.advertisement =
+                    Advertisement::Released(release.status.map(|status| status.code));
+            }
+            self.note_change(&id, now);
         }
     }
 
@@ -127,9 +134,10 @@ impl Pseudowires {
                     .collect()
             }
             _ => {
-                let covered = self.remote.iter().filter(|(id, Remote { fec: theirs, .. })| {
-                    covers(fec, id, theirs.pw_type, theirs.group.unwrap_or(0))
-                });
+                let covered =
+                    self.remote.iter().filter(|(id, RemoteMapping { fec: theirs, .. })| {
+                        covers(fec, id, theirs.pw_type, theirs.group.unwrap_or(0))
+                    });
                 covered.map(|(id, _)| id.clone()).collect()
             }
         }
@@ -153,15 +161,18 @@ impl Pseudowires {
         }
     }
 
-    /// A release that we asked for must not be taken for a refusal of the mapping that followed.
-    fn answers_withdrawal(&mut self, fec: &Fec, release: &Message) -> bool {
+    /// Counts off a release that answers our own withdrawal, and returns whether it was one. Such a
+    /// release must not be taken for a refusal of the mapping that we sent next.
+    fn take_awaited_release(&mut self, fec: &Fec, release: &Message) -> bool {
         let Fec::Pseudowire(PwFec { id: Some(id), .. }) = fec else { return false };
-        let Some(owed) = self.owed.get_mut(id).filter(|_| release.status.is_none()) else {
+        let Some(awaited_releases) =
+            self.awaited_releases.get_mut(id).filter(|_| release.status.is_none())
+        else {
             return false;
         };
-        *owed -= 1;
-        if *owed == 0 {
-            self.owed.remove(id);
+        *awaited_releases -= 1;
+        if *awaited_releases == 0 {
+            self.awaited_releases.remove(id);
         }
         true
     }
@@ -186,20 +197,22 @@ impl Pseudowires {
             if let Some(local) = self.local.get_mut(&id) {
                 local.advertise(&id, Some(request.id), out);
             }
-            self.touch(&id, now);
+            self.note_change(&id, now);
         }
     }
 
-    fn keep(&mut self, id: PwId, mut new: Remote, out: &mut PduWriter, now: Time) {
+    /// Stores the peer's mapping and checks it against ours, or releases it.
+    fn store_mapping(&mut self, id: PwId, mut new: RemoteMapping, out: &mut PduWriter, now: Time) {
         let local = self.local.get(&id);
         let is_full = self.remote.len() >= MAX_BINDINGS + self.local.len();
-        let suits = |remote: &Remote| {
+        let suits = |remote: &RemoteMapping| {
             local.map_or(tdm::is_tdm(remote.fec.pw_type), |local| {
                 local.pw_type == remote.fec.pw_type
             })
         };
         match self.remote.get(&id) {
-            // The same id with another type is another pseudowire, and takes nothing from this one.
+            // A mapping with the same id and another type is for another pseudowire, so it does not
+            // replace the one that fits.
             Some(old) if suits(old) && !suits(&new) && !old.is_released && !old.is_stale => return,
             Some(old) if old.label != new.label && !old.is_released && !old.is_stale => {
                 let fec = Fec::Pseudowire(PwFec { parameters: Vec::new(), ..old.fec.clone() });
@@ -215,12 +228,12 @@ impl Pseudowires {
             new.release(StatusCode::UNRECOGNIZED_TAI, out);
         }
         self.remote.insert(id.clone(), new);
-        self.judge(&id, Some(out), now);
+        self.check_mapping(&id, Some(out), now);
     }
 
-    /// CESoPSN with signalling packets has no type of its own. Some call it basic and some CESoPSN
-    /// with CAS, so ours takes the peer's type.
-    fn follow_type(&mut self, id: &PwId, out: Option<&mut PduWriter>) {
+    /// CESoPSN with signalling packets has no pseudowire type of its own. Some peers signal it as
+    /// basic CESoPSN and some as CESoPSN with CAS, so we adopt the peer's type.
+    fn adopt_peer_type(&mut self, id: &PwId, out: Option<&mut PduWriter>) {
         let Some((local, remote)) = self.local.get(id).zip(self.remote.get(id)) else { return };
         let pw_type = remote.fec.pw_type;
         if pw_type == local.pw_type || !local.parameters.has_signalling_packets() {
@@ -231,40 +244,45 @@ impl Pseudowires {
             && theirs.has_signalling_packets()
         {
             self.withdraw(id, out);
-            self.local.entry(id.clone()).and_modify(|local| local.pw_type = pw_type);
+            if let Some(local) = self.local.get_mut(id) {
+                local.pw_type = pw_type;
+            }
         }
     }
 
-    /// Accepts or refuses the peer's mapping. One that fits is the cue to offer ours again.
-    pub(super) fn judge(&mut self, id: &PwId, mut out: Option<&mut PduWriter>, now: Time) {
-        self.follow_type(id, out.as_deref_mut());
+    /// Accepts or refuses the peer's mapping. If it is accepted and the peer lacks ours, ours is
+    /// advertised again.
+    pub(super) fn check_mapping(&mut self, id: &PwId, mut out: Option<&mut PduWriter>, now: Time) {
+        self.adopt_peer_type(id, out.as_deref_mut());
         let (Some(local), Some(remote)) = (self.local.get_mut(id), self.remote.get_mut(id)) else {
             return;
         };
-        let verdict = match local.fatal_mismatch() {
+        let agreement = match local.fatal_mismatch() {
             Some(mismatch) => Err(mismatch.clone()),
-            None => agree(local, remote, &format_args!("at {}", self.peer)),
+            None => compare_mappings(local, remote, &format_args!("at {}", self.peer)),
         };
-        local.peer_rtp = verdict.as_ref().ok().and_then(|theirs| theirs.options?.rtp);
-        local.verdict = Some(verdict.map(|_| ()));
-        match (&local.verdict, out) {
+        local.peer_rtp = agreement.as_ref().ok().and_then(|theirs| theirs.options?.rtp);
+        local.agreement = Some(agreement.map(|_| ()));
+        match (&local.agreement, out) {
             (Some(Err(mismatch)), Some(out)) => remote.release(mismatch.status, out),
             (_, Some(out)) => {
                 for id in [id.clone()].into_iter().chain(local.partner.clone()) {
-                    if let Some(half) = self.local.get_mut(&id).filter(|half| !half.is_held()) {
-                        half.advertise(&id, None, out);
+                    if let Some(member) = self.local.get_mut(&id).filter(|member| !member.is_held())
+                    {
+                        member.advertise(&id, None, out);
                     }
                 }
             }
             (_, None) => {}
         }
-        self.touch(id, now);
+        self.note_change(id, now);
     }
 }
 
-fn agree(
-    local: &Local,
-    remote: &Remote,
+/// Returns the peer's parameters if they agree with ours. `there` names the peer in a reason.
+fn compare_mappings(
+    local: &LocalMapping,
+    remote: &RemoteMapping,
     there: &dyn std::fmt::Display,
 ) -> Result<Parameters, Mismatch> {
     let generic = |reason: String| Mismatch::new(StatusCode::GENERIC_MISCONFIGURATION, reason);

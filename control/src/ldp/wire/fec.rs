@@ -16,10 +16,11 @@ const TYPED_WILDCARD: u8 = 0x05;
 const C_BIT: u16 = 0x8000;
 pub(super) const IPV4: u16 = 1;
 pub(super) const IPV6: u16 = 2;
-/// Three of these fit the one byte that gives their joint length, and the shortest PDU.
+/// In bytes. With this limit, three identifiers fit both the FEC's one-byte length and the shortest
+/// PDU.
 const MAX_TEXT_ID: usize = 32;
 
-/// An AGI, SAII or TAII.
+/// An attachment identifier of FEC 129: an AGI, SAII or TAII (RFC 8077, section 6.2.1).
 #[derive(Clone, Debug)]
 pub struct AttachmentId {
     kind: u8,
@@ -27,7 +28,8 @@ pub struct AttachmentId {
 }
 
 impl AttachmentId {
-    /// An unused identifier is the same whatever its type. An answer still quotes that type.
+    /// What is compared and hashed. Empty identifiers are equal whatever their type, but the type
+    /// is kept so that an answer can quote it.
     fn identity(&self) -> (u8, &[u8]) {
         (if self.value.is_empty() { 1 } else { self.kind }, &self.value)
     }
@@ -113,7 +115,7 @@ impl fmt::Display for AttachmentId {
 /// Which pseudowire a FEC means.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum PwId {
-    /// FEC 128.
+    /// The PW ID of FEC 128 (RFC 8077, section 6.1).
     Number(u32),
     /// FEC 129: the AGI, the SAII and the TAII.
     Generalized(Box<[AttachmentId; 3]>),
@@ -129,13 +131,15 @@ impl PwId {
         reversed
     }
 
-    /// The signalling pseudowire of a pair: the next id, or the next AIIs. These must be even.
+    /// The id of the signalling pseudowire that is paired with this one: the next PW ID, or the
+    /// next SAII and TAII (RFC 5287, section 4). `None` unless this one's are even.
     pub fn next_odd(&self) -> Option<PwId> {
         match self.clone() {
             PwId::Number(number) => number.is_multiple_of(2).then_some(PwId::Number(number | 1)),
             PwId::Generalized(mut ids) => {
                 for id in &mut ids[1..] {
-                    *id.value.last_mut().filter(|last| last.is_multiple_of(2))? |= 1;
+                    let last = id.value.last_mut().filter(|last| last.is_multiple_of(2))?;
+                    *last |= 1;
                 }
                 Some(PwId::Generalized(ids))
             }
@@ -154,21 +158,29 @@ impl fmt::Display for PwId {
     }
 }
 
-/// For FEC 129 the message has the group and the parameters in TLVs; they are gathered here too.
+/// A PWid or Generalized PWid FEC element (RFC 8077, sections 6.1 and 6.2).
+///
+/// FEC 129 sends the group and the parameters in TLVs of their own. They are kept here too.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct PwFec {
+    /// FEC 129, and not FEC 128.
     pub is_generalized: bool,
+    /// The C bit, which a TDM pseudowire must set.
     pub has_control_word: bool,
+    /// The pseudowire type of RFC 4446.
     pub pw_type: u16,
+    /// The Group ID. `None` if a FEC 129 message has no PW Group ID TLV.
     pub group: Option<u32>,
-    /// Without one, the FEC means the whole group.
+    /// `None` for a wildcard, which means every pseudowire of the group.
     pub id: Option<PwId>,
-    /// Left as bytes, so that a bad one costs its pseudowire and not the session.
+    /// The interface parameter sub-TLVs. They are parsed later, so that a bad one fails its
+    /// pseudowire and not the session.
     pub parameters: Vec<u8>,
 }
 
 impl PwFec {
+    /// A FEC with the C bit set and no interface parameters.
     pub fn new(pw_type: u16, id: PwId, group: u32) -> PwFec {
         let is_generalized = matches!(id, PwId::Generalized(_));
         PwFec {
@@ -228,13 +240,17 @@ impl PwFec {
     }
 }
 
+/// One element of a FEC TLV.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Fec {
+    /// Every FEC, in a Label Withdraw or a Label Release.
     Wildcard,
+    /// An address prefix, and its length in bits.
     Prefix(IpAddr, u8),
-    /// All elements of one type, and what narrows them down.
+    /// Every FEC of one element type, and the bytes that narrow them down (RFC 5918).
     TypedWildcard(u8, Vec<u8>),
+    /// FEC 128 or FEC 129.
     Pseudowire(PwFec),
     /// The LSP that the message's other TLVs describe (RFC 3212).
     CrLsp,
@@ -251,7 +267,8 @@ impl Fec {
             WILDCARD => Ok(Fec::Wildcard),
             CR_LSP => Ok(Fec::CrLsp),
             kind @ (Fec::PREFIX | HOST) => {
-                let (family, len) = cursor.u16().zip(cursor.u8()).ok_or(malformed)?;
+                let family = cursor.u16().ok_or(malformed)?;
+                let len = cursor.u8().ok_or(malformed)?;
                 let bits = if kind == HOST { len.saturating_mul(8) } else { len };
                 let bytes = cursor.take(usize::from(bits).div_ceil(8)).ok_or(malformed)?;
                 let address = match family {
@@ -262,7 +279,8 @@ impl Fec {
                 Ok(Fec::Prefix(address.ok_or(malformed)?, bits))
             }
             TYPED_WILDCARD => {
-                let (kind, len) = cursor.u8().zip(cursor.u8()).ok_or(malformed)?;
+                let kind = cursor.u8().ok_or(malformed)?;
+                let len = cursor.u8().ok_or(malformed)?;
                 Ok(Fec::TypedWildcard(kind, cursor.take(len.into()).ok_or(malformed)?.to_vec()))
             }
             kind @ (Fec::PW | Fec::GENERALIZED_PW) => {

@@ -4,13 +4,17 @@ use std::fmt;
 
 use serde::Serialize;
 
+/// The Status Data of a Status TLV: its code, without the E and F bits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 pub struct StatusCode(pub u32);
 
 macro_rules! status_codes {
     ($($code:literal $constant:ident $name:literal,)*) => {
         impl StatusCode {
-            $(pub const $constant: StatusCode = StatusCode($code);)*
+            $(
+                #[doc = concat!("Status ", stringify!($code), ", shown as \"", $name, "\".")]
+                pub const $constant: StatusCode = StatusCode($code);
+            )*
 
             fn name(self) -> &'static str {
                 match self.0 {
@@ -68,23 +72,26 @@ impl fmt::Display for StatusCode {
     }
 }
 
-/// The Status TLV.
+/// The Status TLV (RFC 5036, section 3.4.6).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Status {
+    /// What has happened.
     pub code: StatusCode,
+    /// The E bit: the sender closes the session.
     pub is_fatal: bool,
     /// The id and type of the message that it is about, or zeros.
     pub about: (u32, u16),
 }
 
 impl Status {
+    /// Sets the E bit if the code calls for it.
     pub fn new(code: StatusCode, about: (u32, u16)) -> Status {
         Status { code, is_fatal: code.is_fatal(), about }
     }
 }
 
-/// Why a PDU or a message can't be used.
+/// Why a PDU or a message can't be used, as the status to send to the peer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{}", .0.code)]
 pub struct Fault(pub Status);

@@ -5,10 +5,11 @@ use std::net::Ipv4Addr;
 use plesio_dataplane::Label;
 
 use super::fec::{IPV4, IPV6};
-use super::message::U_BIT;
 use super::{Fec, Hello, Kind, LdpId, Message, Restart, SessionParameters, Status, StatusCode};
 use crate::cursor::Cursor;
 
+/// On a message or a TLV: ignore it silently if it is unknown.
+pub(super) const U_BIT: u16 = 0x8000;
 const TYPE_MASK: u16 = 0x3FFF;
 const FEC: u16 = 0x0100;
 const ADDRESS_LIST: u16 = 0x0101;
@@ -24,8 +25,8 @@ const SUGGESTED_LABEL: u16 = 0x0904;
 const PW_STATUS: u16 = 0x096A;
 const PW_PARAMETERS: u16 = 0x096B;
 const PW_GROUP: u16 = 0x096C;
-/// Hop count, path vector, returned PDU, message and TLVs, configuration
-/// sequence number and IPv6 transport address: known, and of no use to an edge.
+/// TLVs that we know and have no use for: hop count, path vector, returned PDU, message and TLVs,
+/// configuration sequence number, and IPv6 transport address.
 const IGNORED: [u16; 7] = [0x0103, 0x0104, 0x0302, 0x0303, 0x0304, 0x0402, 0x0403];
 /// Dynamic announcement, typed wildcard FEC and unrecognized notification.
 const CAPABILITIES: [u16; 3] = [0x0506, 0x050B, 0x0603];
@@ -37,22 +38,35 @@ const REQUEST_TARGETED: u16 = 0x4000;
 const LEARN_FROM_NETWORK: u16 = 1;
 const ANNOUNCED: u8 = 0x80;
 
+/// Takes a type field and its value off `rest`. Messages and TLVs share this layout.
+pub(super) fn split_off<'a>(rest: &mut Cursor<'a>) -> Option<(u16, Cursor<'a>)> {
+    let type_field = rest.u16()?;
+    let len = rest.u16()?;
+    let value = rest.take(len.into())?;
+    Some((type_field, Cursor(value)))
+}
+
+/// Fills the message's fields. A fatal error ends the reading; otherwise the first error is
+/// returned at the end.
 pub(super) fn read_all(mut body: Cursor<'_>, message: &mut Message) -> Result<(), StatusCode> {
     let mut group = None;
     let mut parameters = None;
     let mut advisory = Ok(());
     while !body.is_empty() {
-        let (type_field, len) = body.u16().zip(body.u16()).ok_or(StatusCode::BAD_TLV_LENGTH)?;
-        let mut value = Cursor(body.take(len.into()).ok_or(StatusCode::BAD_TLV_LENGTH)?);
+        let (type_field, mut value) = split_off(&mut body).ok_or(StatusCode::BAD_TLV_LENGTH)?;
         let outcome = match type_field & TYPE_MASK {
             FEC => read_fecs(value, &mut message.fecs),
-            ADDRESS_LIST => {
-                read_addresses(value).map(|addresses| message.addresses = Some(addresses))
+            ADDRESS_LIST => match read_addresses(value) {
+                Ok(addresses) => {
+                    message.addresses = Some(addresses);
+                    Ok(())
+                }
+                Err(code) => Err(code),
+            },
+            PW_GROUP => {
+                group = Some(value.u32().ok_or(StatusCode::MALFORMED_TLV_VALUE)?);
+                Ok(())
             }
-            PW_GROUP => value
-                .u32()
-                .map(|number| group = Some(number))
-                .ok_or(StatusCode::MALFORMED_TLV_VALUE),
             kind @ (EXTENDED_STATUS | 0x0800..=0x0838 | SUGGESTED_LABEL) => {
                 message.constraints.push((kind, value.0.to_vec()));
                 Ok(())
@@ -88,7 +102,8 @@ fn read_fecs(mut value: Cursor<'_>, fecs: &mut Vec<Fec>) -> Result<(), StatusCod
     fecs.clear();
     loop {
         fecs.push(Fec::read(&mut value)?);
-        // A pseudowire stands alone. Some routers leave its parameters out of its length, or pad it.
+        // A pseudowire FEC is the only element of its TLV. Some routers pad it, or leave its
+        // parameters out of its length, so the rest of the TLV counts as parameters.
         if let Some(Fec::Pseudowire(fec)) = fecs.last_mut() {
             if !fec.is_generalized && fec.id.is_some() {
                 fec.parameters.extend(value.0.iter().take(251 - fec.parameters.len()));
@@ -102,7 +117,8 @@ fn read_fecs(mut value: Cursor<'_>, fecs: &mut Vec<Fec>) -> Result<(), StatusCod
 }
 
 fn read_addresses(mut value: Cursor<'_>) -> Result<Vec<Ipv4Addr>, StatusCode> {
-    match (value.u16(), value.0.as_chunks::<4>()) {
+    let family = value.u16();
+    match (family, value.0.as_chunks::<4>()) {
         (Some(IPV4), (addresses, [])) => {
             Ok(addresses.iter().copied().map(Ipv4Addr::from).collect())
         }
@@ -151,9 +167,9 @@ fn read_fixed(kind: u16, mut value: Cursor<'_>, message: &mut Message) -> Option
             message.restart = (flags & LEARN_FROM_NETWORK != 0).then_some(restart);
         }
         _ if CAPABILITIES.contains(&kind) => {
-            message
-                .capabilities
-                .extend(value.u8().filter(|state| state & ANNOUNCED != 0).map(|_| kind));
+            if value.u8().is_some_and(|state| state & ANNOUNCED != 0) {
+                message.capabilities.push(kind);
+            }
             return Some(true);
         }
         _ => return Some(IGNORED.contains(&kind)),
@@ -198,15 +214,22 @@ pub(super) fn emit_all(message: &Message, out: &mut Vec<u8>) {
     }
     emit_session_tlvs(message, out);
     if !message.fecs.is_empty() {
-        emit(FEC, out, |out| message.fecs.iter().for_each(|fec| fec.emit(out)));
+        emit(FEC, out, |out| {
+            for fec in &message.fecs {
+                fec.emit(out);
+            }
+        });
     }
     emit_word(GENERIC_LABEL, message.label.map(Label::value), out);
-    // A generalized label stands where a plain one would.
+    // A CR-LDP Mapping's first TLV is its generalized label, which goes where a Generic Label
+    // would.
     let (label, others) = message
         .constraints
         .split_at(usize::from(message.kind == Kind::LabelMapping).min(message.constraints.len()));
     let emit_each = |tlvs: &[(u16, Vec<u8>)], out: &mut Vec<u8>| {
-        tlvs.iter().for_each(|(kind, value)| emit(*kind, out, |out| out.extend(value)))
+        for (kind, value) in tlvs {
+            emit(*kind, out, |out| out.extend(value));
+        }
     };
     emit_each(label, out);
     emit_word(REQUEST_ID, message.request_id, out);
