@@ -4,12 +4,11 @@ use std::net::Ipv4Addr;
 
 use super::interface_id::InterfaceId;
 use super::labels::{GENERALIZED, WAVEBAND};
-use super::message::{
-    Body, Envelope, Failure, Reply, Request, Tlv, bytes_to_words, words_to_bytes,
-};
+use super::message::{Body, Envelope, Failure, Reply, Request, Tlv};
 use super::problem::Problem;
 use super::route::Subobject;
 use super::signal::encoding;
+use super::words::{bytes_to_words, words_to_bytes};
 use super::{Hop, LabelSet, Labels, LspKey, Signal, Traffic};
 use crate::cursor::Cursor;
 use crate::ldp::wire::{Fec, Kind, Message, Status, StatusCode};
@@ -44,7 +43,7 @@ const MODIFY: u32 = 1 << 16;
 const NEGOTIABLE: u8 = 0x3F;
 const LABEL_REQUEST_ABORTED: StatusCode = StatusCode(0x15);
 const TRAFFIC_PARAMETERS_LEN: usize = 24;
-/// The TLVs of a request that go on as they came, in their order and with their lengths.
+/// The TLVs of a request that are forwarded unchanged, in their order and with their lengths.
 const PASSED: [(u16, usize); 4] = [
     (TRAFFIC_PARAMETERS, TRAFFIC_PARAMETERS_LEN),
     (ROUTE_PINNING, 4),
@@ -52,11 +51,15 @@ const PASSED: [(u16, usize); 4] = [
     (PREEMPTION, 4),
 ];
 
-/// What names an LSP in a message that has no LSPID, which only a request must have.
-pub(super) enum Clue {
+/// How a message without an LSPID refers to its LSP. Only a request must have an LSPID.
+pub(super) enum LspReference {
+    /// The message id of a Label Request that we sent.
     OurRequest(u32),
+    /// The message id of one that the peer sent.
     TheirRequest(u32),
+    /// The labels that we gave to the peer.
     OurLabels(Vec<u32>),
+    /// The labels that the peer gave to us.
     TheirLabels(Vec<u32>),
 }
 
@@ -65,7 +68,7 @@ fn label_tlv(labels: &Labels) -> Tlv {
     (kind, words_to_bytes(labels.values.iter().copied()))
 }
 
-/// Nothing, unless the message has just one label TLV.
+/// The message's label. `None` if it has none, or has both a generic and a generalized one.
 fn labels_of(message: &Message) -> Option<Labels> {
     let generalized = message.constraints.iter().find_map(|(tlv, value)| match *tlv {
         LABEL => Some(Labels { kind: GENERALIZED, values: bytes_to_words(value) }),
@@ -75,12 +78,14 @@ fn labels_of(message: &Message) -> Option<Labels> {
     generalized.xor(message.label.map(|label| Labels::new(vec![label.value()])))
 }
 
-fn clue_in(message: &Message) -> Option<Clue> {
+fn reference_in(message: &Message) -> Option<LspReference> {
     match message.kind {
-        Kind::LabelAbortRequest => message.request_id.map(Clue::TheirRequest),
-        Kind::LabelRelease => Some(Clue::OurLabels(labels_of(message)?.values)),
-        Kind::LabelWithdraw => Some(Clue::TheirLabels(labels_of(message)?.values)),
-        _ => message.request_id.or(message.status.map(|it| it.about.0)).map(Clue::OurRequest),
+        Kind::LabelAbortRequest => message.request_id.map(LspReference::TheirRequest),
+        Kind::LabelRelease => Some(LspReference::OurLabels(labels_of(message)?.values)),
+        Kind::LabelWithdraw => Some(LspReference::TheirLabels(labels_of(message)?.values)),
+        _ => {
+            message.request_id.or(message.status.map(|it| it.about.0)).map(LspReference::OurRequest)
+        }
     }
 }
 
@@ -95,7 +100,7 @@ pub(super) fn release_of(message: &Message) -> Option<Message> {
     (gives_label && labels_of(message).is_some()).then_some(release)
 }
 
-/// RFC 5036, section 3.5.9.1.
+/// The answer to a Label Abort Request (RFC 5036, section 3.5.9.1).
 pub(super) fn acknowledge_abort(abort: &Message) -> Message {
     let status = Status::new(LABEL_REQUEST_ABORTED, abort.reference());
     Message { request_id: abort.request_id, ..Message::notification(status) }
@@ -110,12 +115,12 @@ pub(super) fn negotiated(request: &Request) -> Option<Tlv> {
     traffic_parameters(request).filter(|(_, value)| value[0] & NEGOTIABLE != 0).cloned()
 }
 
-fn route(steps: &[Subobject]) -> Vec<u8> {
+fn emit_route(route: &[Subobject]) -> Vec<u8> {
     let tlv = |kind: u16, value: Vec<u8>| {
         [&kind.to_be_bytes()[..], &(value.len() as u16).to_be_bytes(), &value].concat()
     };
-    let hop = |step: &Subobject| match &step.hop {
-        _ if !step.bytes.is_empty() => step.bytes.clone(),
+    let hop = |subobject: &Subobject| match &subobject.hop {
+        _ if !subobject.bytes.is_empty() => subobject.bytes.clone(),
         Hop::Node { address, prefix_len, is_loose } => tlv(
             IPV4_HOP,
             words_to_bytes([
@@ -133,7 +138,7 @@ fn route(steps: &[Subobject]) -> Vec<u8> {
         ),
         Hop::Unknown => Vec::new(),
     };
-    steps.iter().flat_map(hop).collect()
+    route.iter().flat_map(hop).collect()
 }
 
 fn read_route(mut rest: Cursor<'_>) -> Vec<Subobject> {
@@ -151,7 +156,8 @@ fn read_route(mut rest: Cursor<'_>) -> Vec<Subobject> {
     };
     let next = || {
         let start = rest.0;
-        let (kind, len) = rest.u16().zip(rest.u16())?;
+        let kind = rest.u16()?;
+        let len = rest.u16()?;
         let Some(value) = rest.take(len.into()) else { return Some(Hop::Unknown.into()) };
         let hop = hop(kind, Cursor(value)).unwrap_or(Hop::Unknown);
         Some(Subobject { hop, interface: None, bytes: start[..4 + value.len()].to_vec() })
@@ -159,7 +165,8 @@ fn read_route(mut rest: Cursor<'_>) -> Vec<Subobject> {
     std::iter::from_fn(next).collect()
 }
 
-pub(super) fn express(node: Ipv4Addr, key: LspKey, envelope: &Envelope, body: &Body) -> Message {
+/// The CR-LDP message for `body`. `node` is our router id.
+pub(super) fn encode(node: Ipv4Addr, key: LspKey, envelope: &Envelope, body: &Body) -> Message {
     let words = |labels: &Labels| words_to_bytes(labels.values.iter().copied());
     let flags = |kind: u16, flags: u32| (flags != 0).then(|| (kind, words_to_bytes([flags])));
     let interface =
@@ -173,10 +180,12 @@ pub(super) fn express(node: Ipv4Addr, key: LspKey, envelope: &Envelope, body: &B
             // The route must reach the egress, which nothing else names.
             let end =
                 Some(Hop::Node { address: request.egress, prefix_len: 32, is_loose: true }.into())
-                    .filter(|_| !request.route.iter().any(|step| step.hop.covers(request.egress)));
+                    .filter(|_| {
+                        !request.route.iter().any(|subobject| subobject.hop.covers(request.egress))
+                    });
             tlvs.push((
                 EXPLICIT_ROUTE,
-                route(&request.route.iter().cloned().chain(end).collect::<Vec<_>>()),
+                emit_route(&request.route.iter().cloned().chain(end).collect::<Vec<_>>()),
             ));
             match request.signal.traffic {
                 Traffic::Rate(_) if traffic_parameters(request).is_some() => {}
@@ -251,9 +260,11 @@ pub(super) fn express(node: Ipv4Addr, key: LspKey, envelope: &Envelope, body: &B
     Message { kind, id, status, fecs, request_id, constraints: tlvs, ..Message::default() }
 }
 
-pub(super) fn interpret(
+/// Reads a CR-LDP message. Returns `None` if it is of no use or names no LSP, and an inner error
+/// for a request that must be refused.
+pub(super) fn decode(
     message: &Message,
-    find_lsp: impl Fn(Clue) -> Option<LspKey>,
+    find_lsp: impl Fn(LspReference) -> Option<LspKey>,
     peer: Ipv4Addr,
 ) -> Option<(LspKey, Envelope, Result<Body, Problem>)> {
     let all = |wanted: u16| {
@@ -268,18 +279,20 @@ pub(super) fn interpret(
     let named = word(LSP_ID, 0)
         .zip(word(LSP_ID, 1))
         .map(|(id, ingress)| LspKey::cr_ldp(ingress.into(), id as u16));
-    // The acknowledgment of our abort must not end a newer request for the same LSP.
+    // The acknowledgment of our abort is matched by request id, and not by LSPID, or it could end a
+    // newer request for the same LSP.
     let is_about_abort = message.status.is_some_and(|it| it.code == LABEL_REQUEST_ABORTED);
-    let key = named.filter(|_| !is_about_abort).or_else(|| find_lsp(clue_in(message)?))?;
-    let [peak, committed] =
-        [1, 3].map(|index| word(TRAFFIC_PARAMETERS, index).map_or(0.0, f32::from_bits));
+    let key = named.filter(|_| !is_about_abort).or_else(|| find_lsp(reference_in(message)?))?;
+    let rate = |index: usize| word(TRAFFIC_PARAMETERS, index).map_or(0.0, f32::from_bits);
+    let peak = rate(1);
+    let committed = rate(3);
     let passed = |&(kind, len): &(u16, usize)| {
         find(kind).filter(|value| value.len() == len).map(|value| (kind, value.to_vec()))
     };
     let is_sonet = word(LABEL_REQUEST, 0).is_some_and(|word| (word >> 24) as u8 == encoding::SDH);
     let parameters =
         find(SONET_PARAMETERS).map(|value| Envelope::read_traffic(is_sonet, Cursor(value)));
-    let (traffic, components) = match parameters {
+    let (traffic, nmc) = match parameters {
         Some(read) => read.unzip(),
         None => (Some(Traffic::Rate(if peak == f32::INFINITY { committed } else { peak })), None),
     };
@@ -290,7 +303,8 @@ pub(super) fn interpret(
         if peak < committed {
             return Err(Problem::BAD_FLOWSPEC);
         }
-        // These two TLVs don't say what kind of label they hold; but a wavelength is one word.
+        // The Upstream and Suggested Label TLVs don't say what kind of label they hold. A
+        // wavelength is one word, so three words are a waveband.
         let is_band = |value: &[u8]| value.len() == 12 && matches!(traffic, Traffic::Rate(_));
         let labels = |kind: u16| {
             find(kind).map(|value| Labels {
@@ -364,7 +378,7 @@ pub(super) fn interpret(
         mapped: labels_of(message),
         interface: InterfaceId(tlvs.to_vec()),
         traffic: traffic.filter(|_| message.kind == Kind::LabelRequest),
-        components: components.unwrap_or(0),
+        nmc: nmc.unwrap_or(0),
         ..Envelope::default()
     };
     Some((key, envelope, body))

@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, Ipv4Addr};
 
-use super::message::words_to_bytes;
+use super::words::words_to_bytes;
 use crate::cursor::Cursor;
 
 const IPV4: u16 = 1;
@@ -12,7 +12,7 @@ const COMPONENT_IF_DOWNSTREAM: u16 = 4;
 const COMPONENT_IF_UPSTREAM: u16 = 5;
 const ALL_COMPONENTS: u32 = u32::MAX;
 
-/// The TLVs as they came, for the reply must return them. It may be empty.
+/// The TLVs as they came, because the reply must return them. It may be empty.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(super) struct InterfaceId(pub Vec<u8>);
 
@@ -45,7 +45,7 @@ impl InterfaceId {
         value.u32().filter(|id| kind == IF_INDEX || *id != ALL_COMPONENTS)
     }
 
-    /// The sender's id for the link. A component says more than its bundle.
+    /// The sender's id for the link. A component link's id is preferred to its bundle's.
     pub(super) fn id(&self) -> Option<u32> {
         [COMPONENT_IF_DOWNSTREAM, COMPONENT_IF_UPSTREAM, IF_INDEX]
             .into_iter()

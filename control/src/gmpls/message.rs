@@ -1,4 +1,7 @@
-//! What both protocols say, in RSVP's words.
+//! The messages that RSVP-TE and CR-LDP have in common, under RSVP's names.
+//!
+//! A request (Path, or Label Request) travels downstream, from the ingress to the egress. A reply
+//! (Resv, or Label Mapping) travels back upstream.
 
 use std::net::Ipv4Addr;
 
@@ -9,9 +12,11 @@ use super::problem::Problem;
 use super::route::Subobject;
 use super::rsvp::{Object, SESSION_ATTRIBUTE};
 use super::signal::{LSC, Traffic};
+use super::words::{bytes_to_words, words_to_bytes};
 use super::{LabelSet, Labels, Signal};
 use crate::cursor::Cursor;
 
+/// The R, A and D bits of the administrative status (RFC 3471, section 8.1).
 pub(super) const REFLECT: u32 = 1 << 31;
 pub(super) const ADMIN_DOWN: u32 = 2;
 pub(super) const DELETING: u32 = 1;
@@ -21,53 +26,76 @@ pub(super) const SECONDARY: u32 = 1 << 31;
 const LABEL_RECORDING: u8 = 0x02;
 const SE_STYLE_DESIRED: u8 = 0x04;
 
+/// The protocol that signals an LSP.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Protocol {
+    /// RSVP-TE (RFC 3209 and RFC 3473).
     RsvpTe,
+    /// CR-LDP (RFC 3212 and RFC 3472).
     CrLdp,
 }
 
+/// Identifies an LSP throughout the network. Keys sort so that a session's LSPs are adjacent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct LspKey {
     pub(super) ingress: Ipv4Addr,
+    /// RSVP's Tunnel ID, or CR-LDP's Local CR-LSP ID.
     pub(super) id: u16,
     pub(super) protocol: Protocol,
-    /// In RSVP alone: the session's end point, its extended id, and the sender's LSP id.
-    pub(super) rest: (Ipv4Addr, u32, u16),
+    /// The session's tunnel end point (RFC 3209, section 4.6.1.1). Zero in CR-LDP.
+    pub(super) end_point: Ipv4Addr,
+    /// The session's Extended Tunnel ID. Zero in CR-LDP.
+    pub(super) extended_id: u32,
+    /// The sender's LSP ID, which tells a session's LSPs apart. Zero in CR-LDP.
+    pub(super) lsp_id: u16,
 }
 
 impl LspKey {
     pub(super) fn cr_ldp(ingress: Ipv4Addr, id: u16) -> LspKey {
-        LspKey { ingress, id, protocol: Protocol::CrLdp, rest: (Ipv4Addr::UNSPECIFIED, 0, 0) }
+        LspKey {
+            ingress,
+            id,
+            protocol: Protocol::CrLdp,
+            end_point: Ipv4Addr::UNSPECIFIED,
+            extended_id: 0,
+            lsp_id: 0,
+        }
     }
 
     /// The lowest key of the LSPs that differ from this one only in the sender's LSP id.
     pub(super) fn session(self) -> LspKey {
-        LspKey { rest: (self.rest.0, self.rest.1, 0), ..self }
+        LspKey { lsp_id: 0, ..self }
     }
 }
 
 /// A type and a value.
 pub(super) type Tlv = (u16, Vec<u8>);
 
+/// The content of a Path, or of a Label Request.
 #[derive(Clone, Debug, PartialEq)]
 pub(super) struct Request {
     pub name: String,
     pub egress: Ipv4Addr,
     pub signal: Signal,
+    /// The explicit route.
     pub route: Vec<Subobject>,
+    /// The recorded route, the nearest node first. `None` if it is not being recorded.
     pub recorded: Option<Vec<Subobject>>,
+    /// The Upstream Label, which only a bidirectional LSP has.
     pub upstream: Option<Labels>,
     pub suggested: Option<Labels>,
     /// The labels that a neighbour gave before it restarted.
     pub recovery: Option<Labels>,
     pub label_set: LabelSet,
+    /// The Protection Information word (RFC 3471, section 7.1).
     pub protection: u32,
+    /// The Administrative Status word (RFC 3471, section 8.1).
     pub admin: u32,
-    /// Objects that go on as they came.
+    /// RSVP objects that are forwarded unchanged.
     pub passed: Vec<Object>,
-    /// The same in CR-LDP: the traffic parameters, preemption, resource class and pinning.
+    /// CR-LDP TLVs that are forwarded unchanged: the traffic parameters, preemption, resource class
+    /// and pinning.
     pub passed_tlvs: Vec<Tlv>,
 }
 
@@ -76,7 +104,7 @@ impl Request {
         self.passed.iter().find(|object| object.class == class)
     }
 
-    /// The ingress's, or without them those that we would set.
+    /// The flags of the SESSION_ATTRIBUTE, or those that we would set if there is none.
     pub(super) fn attribute_flags(&self) -> u8 {
         match self.passed(SESSION_ATTRIBUTE).map(Object::after_affinities) {
             Some([_, _, flags, ..]) => *flags,
@@ -97,6 +125,7 @@ impl Request {
     }
 }
 
+/// The content of a Resv, or of a Label Mapping.
 #[derive(Clone, Debug, PartialEq)]
 pub(super) struct Reply {
     pub labels: Labels,
@@ -104,7 +133,7 @@ pub(super) struct Reply {
     pub admin: u32,
     /// The style is Shared Explicit, and not Fixed Filter.
     pub is_shared: bool,
-    /// Objects that go on as they came.
+    /// RSVP objects that are forwarded unchanged.
     pub passed: Vec<Object>,
     /// An IntServ FLOWSPEC as it came, or the SENDER_TSPEC from which to make one.
     pub flowspec: Option<Object>,
@@ -114,15 +143,19 @@ pub(super) struct Reply {
     pub siblings: Vec<(LspKey, Reply)>,
 }
 
+/// The content of a PathErr or a ResvErr, or of the CR-LDP Notification that stands for one.
 #[derive(Clone, Debug, PartialEq)]
 pub(super) struct Failure {
     pub problem: Problem,
+    /// The node that found the problem.
     pub node: Ipv4Addr,
+    /// The Path_State_Removed flag (RFC 3473, section 4.4).
     pub is_removed: bool,
+    /// The Acceptable Label Set, which is empty unless labels were refused.
     pub acceptable: LabelSet,
-    /// Another node's ERROR_SPEC, which goes on as it came.
+    /// Another node's ERROR_SPEC, which is forwarded unchanged.
     pub spec: Option<Object>,
-    /// So do its objects of unknown classes.
+    /// Objects of unknown classes, which are forwarded unchanged.
     pub passed: Vec<Object>,
 }
 
@@ -138,10 +171,10 @@ pub(super) enum Body {
     Admin(u32),
 }
 
-/// What a message says beside its body.
+/// The parts of a message that concern one hop, and not the LSP as a whole.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(super) struct Envelope {
-    /// How often the sender refreshes, in milliseconds. In CR-LDP it never does.
+    /// How often the sender refreshes. `None` in CR-LDP, which has no refreshes.
     pub refresh_ms: Option<u32>,
     /// The neighbour's address in its RSVP_HOP.
     pub hop: Option<Ipv4Addr>,
@@ -150,26 +183,18 @@ pub(super) struct Envelope {
     /// The request's data link.
     pub interface: InterfaceId,
     pub traffic: Option<Traffic>,
-    /// G.709's NMC on this link.
-    pub components: u16,
-    /// The ingress's SENDER_TSPEC, which says more than `traffic`.
+    /// G.709's Number of Multiplexed Components on this link (RFC 4328, section 3.2.2).
+    pub nmc: u16,
+    /// The ingress's SENDER_TSPEC as it came, since `traffic` keeps only a part of it.
     pub tspec: Option<Object>,
-    /// It is of RFC 3209, with none of GMPLS.
+    /// The LSP is a plain MPLS-TE tunnel (RFC 3209), with no GMPLS objects.
     pub is_plain: bool,
     /// The style is Shared Explicit.
     pub is_shared: bool,
     /// In CR-LDP, the labels of the Mapping, by which a Release or a Withdraw names it.
     pub mapped: Option<Labels>,
-    /// In CR-LDP, the request changes an LSP that stands.
+    /// In CR-LDP, the request changes an LSP that is already established.
     pub is_modification: bool,
-}
-
-pub(super) fn words_to_bytes(words: impl IntoIterator<Item = u32>) -> Vec<u8> {
-    words.into_iter().flat_map(u32::to_be_bytes).collect()
-}
-
-pub(super) fn bytes_to_words(bytes: &[u8]) -> Vec<u32> {
-    bytes.as_chunks().0.iter().map(|word| u32::from_be_bytes(*word)).collect()
 }
 
 /// The parts that the two protocols lay out alike.
@@ -179,9 +204,9 @@ impl Envelope {
         [&words_to_bytes([node.into(), handle])[..], &self.interface.0].concat()
     }
 
-    /// RFC 4328, section 3.2.2: NMC counts only where an ODU is multiplexed.
-    pub(super) fn has_components_of(&self, received: &Envelope) -> bool {
-        self.components == 0 || self.components == received.components
+    /// Whether `received` has the NMC that we expect. It matters only where an ODU is multiplexed.
+    pub(super) fn has_nmc_of(&self, received: &Envelope) -> bool {
+        self.nmc == 0 || self.nmc == received.nmc
     }
 
     /// SONET/SDH or G.709 traffic parameters.
@@ -197,36 +222,38 @@ impl Envelope {
                 ]
             }
             Traffic::Otn { signal_type, nvc, multiplier } => {
-                vec![word(u16::from(signal_type) << 8, self.components), word(nvc, multiplier), 0]
+                vec![word(u16::from(signal_type) << 8, self.nmc), word(nvc, multiplier), 0]
             }
             Traffic::Rate(bytes) => vec![bytes.to_bits()],
         })
     }
 
-    /// With G.709's NMC.
+    /// Reads SONET/SDH or G.709 traffic parameters. The number is G.709's NMC, or zero.
     pub(super) fn read_traffic(is_sonet: bool, mut value: Cursor<'_>) -> Option<(Traffic, u16)> {
         let signal_type = value.u8()?;
         let rcc = value.u8()?;
-        let components = value.u16()?;
+        let ncc_or_nmc = value.u16()?;
         let nvc = value.u16()?;
         let multiplier = value.u16()?;
         if !is_sonet {
-            return Some((Traffic::Otn { signal_type, nvc, multiplier }, components));
+            return Some((Traffic::Otn { signal_type, nvc, multiplier }, ncc_or_nmc));
         }
         let transparency = value.u32()?;
         Some((
-            Traffic::Sonet { signal_type, rcc, ncc: components, nvc, multiplier, transparency },
+            Traffic::Sonet { signal_type, rcc, ncc: ncc_or_nmc, nvc, multiplier, transparency },
             0,
         ))
     }
 }
 
 impl Signal {
+    /// The Generalized Label Request (RFC 3471, section 3.1.1).
     pub(super) fn request_word(&self) -> u32 {
         u32::from(self.encoding) << 24 | u32::from(self.switching) << 16 | u32::from(self.payload)
     }
 
-    /// Only a label tells of a waveband. A suggestion must do no harm, so it counts only for light.
+    /// A request shows that it is for a waveband only by the kind of its labels. A bad Suggested
+    /// Label must be ignored, so it counts only on a lambda-switched LSP.
     pub(super) fn from_request(
         word: u32,
         traffic: Traffic,

@@ -11,6 +11,7 @@ pub mod rsvp;
 mod signal;
 mod signaller;
 mod space;
+mod words;
 
 pub use labels::{LabelSet, Labels};
 pub use message::{LspKey, Protocol};

@@ -1,8 +1,9 @@
-//! Why an LSP is refused. RSVP's error codes are the common coin, since RFC 3472 names the same
-//! problems for CR-LDP and gives them no codes of their own.
+//! Why an LSP is refused. Both protocols use RSVP's error codes here, because RFC 3472 names the
+//! same problems for CR-LDP and gives them no codes of their own.
 
 use std::fmt;
 
+/// An RSVP error code and error value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Problem(pub u8, pub u16);
 

@@ -1,27 +1,35 @@
-//! The steps of explicit and recorded routes (RFC 3209, sections 4.3 and 4.4; RFC 3477).
+//! The hops of explicit and recorded routes (RFC 3209, sections 4.3 and 4.4; RFC 3477).
 
 use std::net::Ipv4Addr;
 
 use super::Labels;
 
-/// A step of an explicit or a recorded route.
+/// One entry of an explicit or a recorded route.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Hop {
+    /// A node, or any node within an IPv4 prefix (RFC 3209, section 4.3.3.2).
     Node {
+        /// A router id or an interface's address.
         address: Ipv4Addr,
+        /// In bits: 32 for a single node.
         prefix_len: u8,
+        /// Whether other nodes may come between the previous hop and this one.
         is_loose: bool,
     },
-    /// For the link that leaves the node before it in the list. After the egress, it is for the
-    /// last link.
+    /// The label for the link that leaves the preceding node (RFC 3473, section 5.1). After the
+    /// egress, it is for the last link.
     Label {
+        /// The label that the link must use.
         labels: Labels,
+        /// The U bit: it is for the direction toward the ingress.
         is_upstream: bool,
     },
+    /// A subobject that we can't read.
     Unknown,
 }
 
 impl Hop {
+    /// A single node that must directly follow the previous hop.
     pub fn strict(address: Ipv4Addr) -> Hop {
         Hop::Node { address, prefix_len: 32, is_loose: false }
     }
@@ -32,7 +40,7 @@ impl Hop {
     }
 }
 
-/// A step as it travels. What we can't read in it may mean something to another node.
+/// A hop with its encoding, since what we can't read in it may mean something to another node.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct Subobject {
     pub hop: Hop,
@@ -60,7 +68,7 @@ impl Subobject {
         matches!(self.hop, Hop::Node { is_loose: true, .. })
     }
 
-    /// Whether it can't even be passed on.
+    /// Whether its length was wrong, so that it can't even be forwarded.
     pub(super) fn is_broken(&self) -> bool {
         self.hop == Hop::Unknown && self.bytes.is_empty()
     }

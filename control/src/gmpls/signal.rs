@@ -3,6 +3,7 @@
 use std::fmt;
 use std::str::FromStr;
 
+/// LSP Encoding Types (RFC 3471, section 3.1.1; RFC 4328, section 3.1.1).
 pub(super) mod encoding {
     /// Not a code point: a plain label request of RFC 3209.
     pub(in crate::gmpls) const PLAIN_MPLS: u8 = 0;
@@ -10,17 +11,21 @@ pub(super) mod encoding {
     pub(in crate::gmpls) const ETHERNET: u8 = 2;
     pub(in crate::gmpls) const PDH: u8 = 3;
     pub(in crate::gmpls) const SDH: u8 = 5;
+    pub(in crate::gmpls) const DIGITAL_WRAPPER: u8 = 7;
     pub(in crate::gmpls) const LAMBDA: u8 = 8;
     pub(in crate::gmpls) const FIBER: u8 = 9;
+    pub(in crate::gmpls) const FIBER_CHANNEL: u8 = 11;
     pub(in crate::gmpls) const ODU: u8 = 12;
     pub(in crate::gmpls) const OPTICAL_CHANNEL: u8 = 13;
 }
 
+/// Switching Types (RFC 3471, section 3.1.1).
 pub(super) const PSC: u8 = 1;
 pub(super) const L2SC: u8 = 51;
 pub(super) const TDM: u8 = 100;
 pub(super) const LSC: u8 = 150;
 pub(super) const FSC: u8 = 200;
+/// Signal Types (RFC 4606, section 2.1 and appendix 1; RFC 4328, section 3.2.1).
 pub(super) const VC_3: u8 = 5;
 pub(super) const VC_4: u8 = 6;
 pub(super) const STM_0: u8 = 7;
@@ -52,56 +57,76 @@ const OTN_NAMES: [(&str, u8); 6] =
     [("ODU1", 1), ("ODU2", 2), ("ODU3", 3), ("OCh-2.5G", 6), ("OCh-10G", 7), ("OCh-40G", 8)];
 /// Signals that take a whole port or wavelength: the encoding, the switching type, and bits a second.
 const RATED: [(&str, u8, u8, f64); 16] = [
-    ("packet", 1, PSC, 0.0),
+    ("packet", encoding::PACKET, PSC, 0.0),
     ("mpls-te", encoding::PLAIN_MPLS, PSC, 0.0),
-    ("DS0", 3, TDM, 64e3),
-    ("T1", 3, TDM, 1.544e6),
-    ("E1", 3, TDM, 2.048e6),
-    ("T2", 3, TDM, 6.312e6),
-    ("E2", 3, TDM, 8.448e6),
-    ("E3", 3, TDM, 34.368e6),
-    ("T3", 3, TDM, 44.736e6),
-    ("E4", 3, TDM, 139.264e6),
-    ("lambda", 8, LSC, 0.0),
-    ("fiber", 9, FSC, 0.0),
-    ("ethernet", 2, LSC, 1e9),
-    ("layer-2", 2, L2SC, 0.0),
-    ("wrapper", 7, LSC, 0.0),
-    ("fiberchannel", 11, LSC, 1062.5e6),
+    ("DS0", encoding::PDH, TDM, 64e3),
+    ("T1", encoding::PDH, TDM, 1.544e6),
+    ("E1", encoding::PDH, TDM, 2.048e6),
+    ("T2", encoding::PDH, TDM, 6.312e6),
+    ("E2", encoding::PDH, TDM, 8.448e6),
+    ("E3", encoding::PDH, TDM, 34.368e6),
+    ("T3", encoding::PDH, TDM, 44.736e6),
+    ("E4", encoding::PDH, TDM, 139.264e6),
+    ("lambda", encoding::LAMBDA, LSC, 0.0),
+    ("fiber", encoding::FIBER, FSC, 0.0),
+    ("ethernet", encoding::ETHERNET, LSC, 1e9),
+    ("layer-2", encoding::ETHERNET, L2SC, 0.0),
+    ("wrapper", encoding::DIGITAL_WRAPPER, LSC, 0.0),
+    ("fiberchannel", encoding::FIBER_CHANNEL, LSC, 1062.5e6),
 ];
 
+/// An LSP's traffic parameters.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Traffic {
+    /// SONET/SDH (RFC 4606, section 2.1).
     Sonet {
+        /// The elementary signal: 1 to 6 for VC-11 to VC-4, 7 to 12 for STM-0 to STM-256, or 20 for
+        /// a VC-3 in an AU-3.
         signal_type: u8,
+        /// Requested Contiguous Concatenation: 1 for the standard kind, or 0 for none.
         rcc: u8,
+        /// Number of Contiguous Components.
         ncc: u16,
+        /// Number of Virtual Components, or 0 without virtual concatenation.
         nvc: u16,
+        /// How many such signals the LSP carries. It is at least 1.
         multiplier: u16,
+        /// Flags for the overhead that passes unchanged: 1 for the regenerator section's, and 2 for
+        /// the multiplex section's.
         transparency: u32,
     },
-    /// NMC is left out: it follows from each link.
+    /// G.709 (RFC 4328, section 3.2). NMC is left out, because it depends on each link.
     Otn {
+        /// 1 to 3 for ODU1 to ODU3, or 6 to 8 for an optical channel of 2.5, 10 or 40 Gbit/s.
         signal_type: u8,
+        /// Number of Virtual Components, or 0 without virtual concatenation.
         nvc: u16,
+        /// How many such signals the LSP carries. It is at least 1.
         multiplier: u16,
     },
-    /// Bytes a second.
+    /// A bandwidth in bytes a second, for any other signal (RFC 3471, section 3.1.2).
     Rate(f32),
 }
 
+/// What an LSP carries: the Generalized Label Request (RFC 3471, section 3.1.1) and the traffic
+/// parameters. It parses from a name such as `VC-4-7v`, and displays as one.
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Signal {
+    /// The LSP Encoding Type. Zero, which is no code point, stands for a plain MPLS-TE tunnel.
     pub encoding: u8,
+    /// The Switching Type, such as 100 for TDM.
     pub switching: u8,
+    /// The G-PID, which names the client signal. Zero is unknown.
     pub payload: u16,
+    /// The signal's size.
     pub traffic: Traffic,
-    /// The wavelengths of a waveband.
+    /// The number of wavelengths in a waveband. `None` for any other signal.
     pub band: Option<u32>,
 }
 
 impl Signal {
+    /// Whether the LSP carries MPLS packets, signalled with or without GMPLS.
     pub fn is_packet(&self) -> bool {
         matches!(self.encoding, encoding::PLAIN_MPLS | encoding::PACKET)
     }
@@ -111,7 +136,8 @@ impl Signal {
         self.encoding == encoding::PLAIN_MPLS
     }
 
-    /// RFC 4606, appendix 1: signal type 20 needs the AU-3 branch only on the last link.
+    /// The signal as a link before the last must carry it. Signal type 20 needs the AU-3 branch
+    /// only on the last link (RFC 4606, appendix 1).
     pub(super) fn in_transit(mut self) -> Signal {
         if let Traffic::Sonet { signal_type: signal_type @ VC_3_VIA_AU_3, .. } = &mut self.traffic {
             *signal_type = VC_3;
@@ -139,7 +165,7 @@ impl Signal {
         }
     }
 
-    /// Those of RFC 3471 and RFC 4328, and Ethernet types.
+    /// Whether the G-PID is one of RFC 3471 or RFC 4328, or an Ethernet type.
     pub(super) fn has_known_payload(&self) -> bool {
         matches!(self.payload, 0 | 5..=11 | 13..=19 | 22..=38 | 40..=58 | 1536..)
     }
@@ -312,11 +338,8 @@ impl fmt::Display for Signal {
                 )
             }
         };
-        let [times, virtually] = [
-            (multiplier != 1).then(|| format!("{multiplier} x ")),
-            (nvc > 0).then(|| format!("-{nvc}v")),
-        ]
-        .map(Option::unwrap_or_default);
+        let times = if multiplier == 1 { String::new() } else { format!("{multiplier} x ") };
+        let virtually = if nvc == 0 { String::new() } else { format!("-{nvc}v") };
         write!(f, "{times}{name}{virtually}{transparency}")
     }
 }

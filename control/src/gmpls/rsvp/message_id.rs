@@ -1,7 +1,7 @@
 //! The objects and messages of refresh reduction (RFC 2961).
 
 use super::*;
-use crate::gmpls::message::{bytes_to_words, words_to_bytes};
+use crate::gmpls::words::{bytes_to_words, words_to_bytes};
 
 const ACK_DESIRED: u32 = 1 << 24;
 const EPOCH_MASK: u32 = 0x00FF_FFFF;
@@ -58,7 +58,7 @@ impl Packet {
         self.objects.insert(0, id.object(MESSAGE_ID, 1, flags));
     }
 
-    /// Any message may carry some.
+    /// The ACKs and NACKs, which a message of any type may carry.
     pub(in crate::gmpls) fn acknowledgments(&self) -> impl Iterator<Item = Acknowledgment> {
         self.all(MESSAGE_ID_ACK).filter_map(|object| match object.kind {
             ACK_TYPE => MessageId::read(object).map(Acknowledgment::Ack),

@@ -7,8 +7,8 @@ mod write;
 use std::net::Ipv4Addr;
 
 pub(super) use message_id::{Acknowledgment, MessageId, acks, summaries};
-pub(super) use read::{Heard, Hello, interpret};
-pub(super) use write::{express, hello};
+pub(super) use read::{Decoded, Hello, decode};
+pub(super) use write::{encode, hello};
 
 use crate::cursor::Cursor;
 
@@ -18,6 +18,7 @@ const HEADER_LEN: usize = 8;
 const VERSION: u8 = 0x10;
 const REFRESH_REDUCTION_CAPABLE: u8 = 0x01;
 
+/// Message types.
 const PATH: u8 = 1;
 const RESV: u8 = 2;
 const PATH_ERR: u8 = 3;
@@ -29,6 +30,7 @@ const ACK: u8 = 13;
 const SREFRESH: u8 = 15;
 const HELLO_MESSAGE: u8 = 20;
 
+/// Object classes.
 const SESSION: u8 = 1;
 const HOP: u8 = 3;
 const TIME_VALUES: u8 = 5;
@@ -72,31 +74,44 @@ const SHARED_EXPLICIT: u32 = 0x12;
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Datagram {
+    /// One of our addresses, or the ingress's in a message with Router Alert.
     pub source: Ipv4Addr,
+    /// The neighbour, or the egress in a message with Router Alert.
     pub destination: Ipv4Addr,
-    /// It has the Router Alert option, and leaves toward this neighbour whatever its destination.
+    /// If set, send it with the Router Alert option, and to this next hop whatever its destination.
     pub alerted_hop: Option<Ipv4Addr>,
+    /// The RSVP message, without an IP header.
     pub bytes: Vec<u8>,
 }
 
+/// One object of a message (RFC 2205, section 3.1.2).
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Object {
+    /// The Class-Num.
     pub class: u8,
+    /// The C-Type.
     pub kind: u8,
+    /// The contents, whose length is a multiple of 4.
     pub value: Vec<u8>,
 }
 
+/// An RSVP message of any type, with its objects still as bytes.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Packet {
+    /// The Msg Type of the common header. [`name`] gives its name.
     pub kind: u8,
+    /// In their order on the wire.
     pub objects: Vec<Object>,
 }
 
+/// Why bytes are not an RSVP message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum Refusal {
+    /// It has a checksum, and that does not match.
     #[error("its checksum is wrong")]
     Checksum,
+    /// The version is not 1, or the message's or an object's length is impossible.
     #[error("its version or one of its lengths is wrong")]
     Malformed,
 }
@@ -150,7 +165,8 @@ fn split_message(bytes: &[u8]) -> Result<(u8, &[u8], &[u8]), Refusal> {
     Ok((kind, &message[HEADER_LEN..], after))
 }
 
-/// The sound messages of a datagram: those in a Bundle (RFC 2961, section 3), or else itself.
+/// The valid messages of a datagram: those inside a Bundle (RFC 2961, section 3), or else the one
+/// that it is.
 pub(super) fn unbundle(bytes: &[u8]) -> Vec<Packet> {
     let Ok((BUNDLE, mut rest, _)) = split_message(bytes) else {
         return Vec::from_iter(Packet::parse(bytes));
@@ -179,7 +195,8 @@ impl Object {
 }
 
 impl Packet {
-    /// A Bundle has messages in place of objects, and so comes back with none.
+    /// Reads the first message in `bytes`. A Bundle holds messages in place of objects, and so is
+    /// returned with none.
     pub fn parse(bytes: &[u8]) -> Result<Packet, Refusal> {
         let (kind, body, _) = split_message(bytes)?;
         let mut rest = Cursor(if kind == BUNDLE { &[] } else { body });
@@ -196,6 +213,7 @@ impl Packet {
         Ok(Packet { kind, objects })
     }
 
+    /// The message with its common header and checksum, and no flags.
     pub fn emit(&self) -> Vec<u8> {
         self.emit_with(false)
     }
@@ -214,6 +232,7 @@ impl Packet {
         bytes
     }
 
+    /// The first object of this class.
     pub fn find(&self, class: u8) -> Option<&Object> {
         self.all(class).next()
     }

@@ -4,14 +4,15 @@ use std::net::Ipv4Addr;
 
 use super::*;
 use crate::gmpls::interface_id::InterfaceId;
-use crate::gmpls::message::{Body, Envelope, Failure, Reply, Request, bytes_to_words};
+use crate::gmpls::message::{Body, Envelope, Failure, Reply, Request};
 use crate::gmpls::problem::Problem;
 use crate::gmpls::route::Subobject;
 use crate::gmpls::signal::PSC;
+use crate::gmpls::words::bytes_to_words;
 use crate::gmpls::{Hop, LabelSet, Labels, LspKey, Protocol, Signal, Traffic};
 
-/// Each class that may be in a Path, with the C-Types that we take. Of the others, the top bits
-/// of the class say what to do.
+/// The classes that we know in a Path, each with the C-Types that we accept. For any other class,
+/// its top bits say what to do (RFC 2205, section 3.10).
 const KNOWN: [(u8, &[u8]); 16] = [
     (SESSION, &[LSP_TUNNEL]),
     (HOP, &[1, 3]),
@@ -38,18 +39,21 @@ const MOST_FILTERS: usize = 256;
 #[derive(Clone, Copy)]
 pub(in crate::gmpls) struct Hello {
     pub is_request: bool,
+    /// The Src_Instance, which changes when the sender restarts.
     pub instance: u32,
-    /// Ours, as the sender has it.
+    /// The Dst_Instance: our own instance, as the sender last saw it.
     pub reflected: u32,
     /// The restart time and the recovery time, in milliseconds.
     pub restart: Option<(u32, u32)>,
 }
 
-pub(in crate::gmpls) enum Heard {
+/// What a received message means to the signaller.
+pub(in crate::gmpls) enum Decoded {
     Message(LspKey, Envelope, Body),
     /// A Path that must be answered with this error.
     Unusable(LspKey, Envelope, Problem),
     Hello(Hello),
+    /// The message ids of an Srefresh.
     Summary(Vec<MessageId>),
 }
 
@@ -80,7 +84,7 @@ impl Object {
         Labels { kind: self.kind, values: bytes_to_words(&self.value) }
     }
 
-    /// With G.709's NMC.
+    /// Reads a SENDER_TSPEC or a FLOWSPEC. The number is G.709's NMC, or zero.
     fn traffic(&self, is_plain: bool) -> Option<(Traffic, u16)> {
         match self.kind {
             // GMPLS puts the bandwidth in the peak rate.
@@ -148,7 +152,9 @@ impl Packet {
             ingress: sender.word(0)?.into(),
             id: session.word(1)? as u16,
             protocol: Protocol::RsvpTe,
-            rest: (session.word(0)?.into(), session.word(2)?, sender.word(1)? as u16),
+            end_point: session.word(0)?.into(),
+            extended_id: session.word(2)?,
+            lsp_id: sender.word(1)? as u16,
         })
     }
 
@@ -163,7 +169,7 @@ impl Packet {
             handle: self.word(HOP, 1).unwrap_or_default(),
             interface: InterfaceId(tlvs.unwrap_or_default().to_vec()),
             traffic: traffic.map(|(traffic, _)| traffic),
-            components: traffic.map_or(0, |(_, components)| components),
+            nmc: traffic.map_or(0, |(_, nmc)| nmc),
             tspec: tspec.filter(|tspec| tspec.kind != G709).cloned(),
             is_plain,
             is_shared: self.word(STYLE, 0).is_some_and(|style| style & 0x1F == SHARED_EXPLICIT),
@@ -217,7 +223,7 @@ impl Packet {
         let traffic = envelope.traffic.ok_or(Problem::BAD_TSPEC)?;
         Ok(Request {
             name: self.name().unwrap_or_default(),
-            egress: key.rest.0,
+            egress: key.end_point,
             signal: Signal::from_request(word, traffic, &upstream, &suggested),
             route: self.find(EXPLICIT_ROUTE).map(Object::subobjects).unwrap_or_default(),
             recorded: self.find(RECORD_ROUTE).map(Object::subobjects),
@@ -246,8 +252,8 @@ impl Packet {
         })
     }
 
-    /// The message that it would be for each of its senders alone.
-    fn for_each_filter(&self) -> Vec<Packet> {
+    /// Splits a message that lists several senders into one message for each.
+    fn split_by_sender(&self) -> Vec<Packet> {
         let is_descriptor = |object: &&Object| {
             matches!(object.class, FLOWSPEC | FILTER_SPEC | LABEL | RECORD_ROUTE)
         };
@@ -263,23 +269,27 @@ impl Packet {
                     let objects = common.iter().chain(flowspec).chain([object]).cloned().collect();
                     packets.push(Packet { kind: self.kind, objects });
                 }
-                _ => packets.last_mut().into_iter().for_each(|it| it.objects.push(object.clone())),
+                _ => {
+                    if let Some(packet) = packets.last_mut() {
+                        packet.objects.push(object.clone());
+                    }
+                }
             }
         }
         packets
     }
 
-    fn hear(&self) -> Option<Heard> {
+    fn decode(&self) -> Option<Decoded> {
         match self.kind {
             HELLO_MESSAGE => {
-                return Some(Heard::Hello(Hello {
+                return Some(Decoded::Hello(Hello {
                     is_request: self.find(HELLO)?.kind == 1,
                     instance: self.word(HELLO, 0)?,
                     reflected: self.word(HELLO, 1)?,
                     restart: self.word(RESTART_CAP, 0).zip(self.word(RESTART_CAP, 1)),
                 }));
             }
-            SREFRESH => return Some(Heard::Summary(self.summary())),
+            SREFRESH => return Some(Decoded::Summary(self.summary())),
             _ => {}
         }
         let key = self.key()?;
@@ -288,7 +298,7 @@ impl Packet {
             PATH | RESV if envelope.refresh_ms.is_none() => return None,
             PATH => match self.request(key, &envelope) {
                 Ok(request) => Body::Path(Box::new(request)),
-                Err(problem) => return Some(Heard::Unusable(key, envelope, problem)),
+                Err(problem) => return Some(Decoded::Unusable(key, envelope, problem)),
             },
             RESV => Body::Resv(self.reply(&envelope)?),
             PATH_ERR => Body::PathErr(self.failure()?),
@@ -297,15 +307,16 @@ impl Packet {
             RESV_TEAR => Body::ResvTear,
             _ => return None,
         };
-        Some(Heard::Message(key, envelope, body))
+        Some(Decoded::Message(key, envelope, body))
     }
 }
 
-/// What it says of each LSP. Nothing, for a message that is of no use to us or lacks what it must have.
-pub(in crate::gmpls) fn interpret(packet: &Packet) -> Vec<Heard> {
+/// What the message says, with an entry for each LSP that it names. Empty if it is of no use to us,
+/// or lacks a mandatory object.
+pub(in crate::gmpls) fn decode(packet: &Packet) -> Vec<Decoded> {
     if packet.all(FILTER_SPEC).count() > 1 {
-        packet.for_each_filter().iter().filter_map(Packet::hear).collect()
+        packet.split_by_sender().iter().filter_map(Packet::decode).collect()
     } else {
-        Vec::from_iter(packet.hear())
+        Vec::from_iter(packet.decode())
     }
 }

@@ -4,8 +4,9 @@ use std::net::Ipv4Addr;
 
 use super::*;
 use crate::gmpls::labels::{GENERALIZED, PLAIN};
-use crate::gmpls::message::{Body, Envelope, Failure, Reply, Request, words_to_bytes};
+use crate::gmpls::message::{Body, Envelope, Failure, Reply, Request};
 use crate::gmpls::route::Subobject;
+use crate::gmpls::words::words_to_bytes;
 use crate::gmpls::{Hop, Labels, LspKey, Traffic};
 
 /// Setup and holding priority. We never preempt.
@@ -93,7 +94,7 @@ impl Objects {
         }
     }
 
-    /// It is optional, but some routers drop a sender descriptor of plain MPLS without one.
+    /// An ADSPEC is optional, but some routers drop a plain MPLS-TE Path that has none.
     fn adspec(&mut self, received: Option<&Object>, envelope: &Envelope) {
         if let Some(adspec) = received {
             let mut adspec = adspec.clone();
@@ -162,8 +163,7 @@ impl Objects {
     }
 
     fn sender(&mut self, class: u8, key: LspKey) {
-        let (_, _, lsp_id) = key.rest;
-        self.words(class, LSP_TUNNEL, [key.ingress.into(), lsp_id.into()]);
+        self.words(class, LSP_TUNNEL, [key.ingress.into(), key.lsp_id.into()]);
     }
 
     fn sender_descriptor(&mut self, key: LspKey, envelope: &Envelope, request: Option<&Request>) {
@@ -202,8 +202,9 @@ impl Objects {
     }
 }
 
-/// `hop` is our address toward the neighbour.
-pub(in crate::gmpls) fn express(
+/// The RSVP message for `body`, or `None` if RSVP has no such message. `hop` is our address toward
+/// the neighbour.
+pub(in crate::gmpls) fn encode(
     hop: Ipv4Addr,
     key: LspKey,
     envelope: &Envelope,
@@ -219,8 +220,7 @@ pub(in crate::gmpls) fn express(
         Body::Admin(_) => return None,
     };
     let mut objects = Objects::default();
-    let (egress, extended_id, _) = key.rest;
-    objects.words(SESSION, LSP_TUNNEL, [egress.into(), key.id.into(), extended_id]);
+    objects.words(SESSION, LSP_TUNNEL, [key.end_point.into(), key.id.into(), key.extended_id]);
     if kind != PATH_ERR {
         let hop_type = if envelope.interface.0.is_empty() { 1 } else { 3 };
         objects.bytes(HOP, hop_type, envelope.emit_hop(hop, envelope.handle));

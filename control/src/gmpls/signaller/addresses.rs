@@ -1,37 +1,11 @@
 //! The addresses by which this node and its neighbours are known. A router names either by its
 //! router id, or by the address of an interface.
 
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::Ipv4Addr;
 
-use super::{LinkConfig, Signaller};
+use super::{Adjacency, Signaller};
 use crate::gmpls::rsvp::Packet;
 use crate::gmpls::{Hop, LinkType, Protocol};
-
-/// How the host reaches the far end of a packet link.
-#[derive(Clone, Copy, Debug, PartialEq)]
-#[non_exhaustive]
-pub struct Adjacency {
-    /// Our address on the interface toward it.
-    pub local: Ipv4Addr,
-    /// The next hop of the route to it. Across a packet link, that is its own address there.
-    pub next_hop: Ipv4Addr,
-}
-
-impl Adjacency {
-    pub fn new(local: Ipv4Addr, next_hop: Ipv4Addr) -> Adjacency {
-        Adjacency { local, next_hop }
-    }
-}
-
-impl LinkConfig {
-    /// Where a packet link's packets go.
-    pub fn far_end(&self) -> Ipv4Addr {
-        match self.remote_address {
-            Some(IpAddr::V4(address)) => address,
-            _ => self.neighbor,
-        }
-    }
-}
 
 impl Signaller {
     /// Gives the host's addresses, and how it reaches others. Call it when those or the links change.
@@ -42,7 +16,8 @@ impl Signaller {
     ) {
         self.host_addresses = addresses;
         for link in self.links.values_mut().filter(|it| it.config.link_type == LinkType::Packet) {
-            // A route that is gone for a moment changes nobody's address.
+            // Keep the old addresses while there is no route, since it may be gone only for a
+            // moment.
             link.adjacency = adjacency(link.config.far_end()).or(link.adjacency);
         }
     }
@@ -71,7 +46,8 @@ impl Signaller {
             .filter(|link| link.adjacency.is_some_and(|it| it.next_hop == address))
             .map(|link| link.config.neighbor);
         let neighbor = beyond.next()?;
-        // The way to several nodes is a router of their control network.
+        // A next hop that leads to several neighbours is a router of the control network, and none
+        // of them.
         beyond.all(|other| other == neighbor).then_some(neighbor)
     }
 

@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, Ipv4Addr};
 
-use super::lsp::{Leg, Lsp};
+use super::lsp::{Lsp, Segment};
 use super::{LinkConfig, MAX_LSPS, Signaller};
 use crate::gmpls::message::{Envelope, Request};
 use crate::gmpls::problem::Problem;
@@ -11,7 +11,7 @@ use crate::gmpls::{Hop, LabelSet, Labels, LspKey, Protocol};
 
 /// Keeps a request within one datagram, and one LDP PDU.
 const MOST_HOPS: usize = 96;
-/// Each of a request's objects that we pass on is kept for as long as its LSP.
+/// Bounds the memory of a request's forwarded objects, which are kept for as long as its LSP.
 const MOST_PASSED_BYTES: usize = 8192;
 
 impl Signaller {
@@ -37,8 +37,8 @@ impl Signaller {
         }
     }
 
-    /// The links that a request may mean. One that names a link never gets another that is known
-    /// by another name.
+    /// The links by which a request may have come. If it names a link by id or address, links that
+    /// are known by a different id or address are left out.
     pub(super) fn incoming_links(
         &self,
         from: Ipv4Addr,
@@ -48,7 +48,7 @@ impl Signaller {
     ) -> Result<Vec<String>, Problem> {
         let mut names = self.links_to(from, protocol);
         let config = |name: &String| &self.links[name].config;
-        // Returns whether any link has what is sought.
+        // Keeps only the links that match, unless none does. Returns whether any did.
         let narrow = |names: &mut Vec<String>, is_sought: &dyn Fn(&LinkConfig) -> bool| {
             let is_found = names.iter().map(config).any(is_sought);
             names.retain(|name| !is_found || is_sought(config(name)));
@@ -63,8 +63,10 @@ impl Signaller {
             address.is_some()
                 && (link.remote_address == address || link.address.map(IpAddr::V4) == address)
         };
-        let is_named = narrow(&mut names, &|link| id.is_some() && link.remote_id == id)
-            || (id.is_none() && narrow(&mut names, &has_address));
+        let is_named = match id {
+            Some(_) => narrow(&mut names, &|link| link.remote_id == id),
+            None => narrow(&mut names, &has_address),
+        };
         if !is_named {
             names.retain(|name| id.is_none() || config(name).remote_id.is_none());
             narrow(&mut names, &has_address);
@@ -87,6 +89,8 @@ impl Signaller {
         Ok(names)
     }
 
+    /// Opens the segment by which a request has come, with its labels. If it refuses the Upstream
+    /// Label, it fills `acceptable` with labels that would do.
     pub(super) fn admit(
         &mut self,
         from: Ipv4Addr,
@@ -94,75 +98,92 @@ impl Signaller {
         envelope: &Envelope,
         request: &Request,
         acceptable: &mut LabelSet,
-    ) -> Result<Leg, Problem> {
+    ) -> Result<Segment, Problem> {
         if self.lsps.len() >= MAX_LSPS {
             return Err(Problem::TOO_MANY);
         }
         self.check_request(request)?;
         let names = self.incoming_links(from, key.protocol, envelope, request)?;
         let is_last = self.has_address(request.egress);
-        let mut leg =
+        let mut segment =
             self.first_that_works(names, Problem::UNKNOWN_INTERFACE, |signaller, name| {
-                signaller.open_leg(name, key, request, is_last)
+                signaller.open_segment(name, key, request, is_last)
             })?;
-        leg.envelope.hop = envelope.hop;
-        let outcome = match leg.envelope.has_components_of(envelope) {
-            true => self.take_incoming_labels(&mut leg, key, request, is_last),
-            false => Err(Problem::UNSUPPORTED),
+        segment.envelope.hop = envelope.hop;
+        let outcome = if segment.envelope.has_nmc_of(envelope) {
+            self.take_incoming_labels(&mut segment, key, request, is_last)
+        } else {
+            Err(Problem::UNSUPPORTED)
         };
         if outcome == Err(Problem::UNACCEPTABLE_LABEL) {
-            *acceptable = self.acceptable(&leg);
+            *acceptable = self.acceptable(&segment);
         }
-        let Err(problem) = outcome else { return Ok(leg) };
-        self.close_leg(leg);
+        let Err(problem) = outcome else { return Ok(segment) };
+        self.close_segment(segment);
         Err(problem)
     }
 
     fn take_incoming_labels(
         &mut self,
-        leg: &mut Leg,
+        segment: &mut Segment,
         key: LspKey,
         request: &Request,
         is_egress: bool,
     ) -> Result<(), Problem> {
-        if let Some(upstream) = &request.upstream
-            && !self.claim(leg, upstream)
-        {
-            self.contend(leg, key, upstream)?;
+        if let Some(upstream) = &request.upstream {
+            let is_taken = self.claim(segment, upstream);
+            if !is_taken {
+                self.resolve_contention(segment, key, upstream)?;
+            }
         }
-        leg.up = request.upstream.clone();
-        let prescribed = self.incoming_labels(request, &leg.link).downstream_set();
-        let set = prescribed.as_ref().unwrap_or(&request.label_set);
-        // The router before us takes the tunnel's label off, as it does for LDP.
+        segment.upstream_labels = request.upstream.clone();
+        let explicit = self.incoming_labels(request, &segment.link).downstream_set();
+        let set = explicit.as_ref().unwrap_or(&request.label_set);
+        // The egress of a plain tunnel asks for penultimate hop popping, as it does in LDP.
         let implicit_null = Labels::implicit_null();
-        if is_egress && leg.envelope.is_plain && set.allows(implicit_null.values[0]) {
-            leg.down = Some(implicit_null);
+        if is_egress && segment.envelope.is_plain && set.allows(implicit_null.values[0]) {
+            segment.downstream_labels = Some(implicit_null);
             return Ok(());
         }
-        leg.down = self.choose(leg, set, &[request.upstream.as_ref(), request.suggested.as_ref()]);
-        match leg.down {
+        segment.downstream_labels =
+            self.choose(segment, set, &[request.upstream.as_ref(), request.suggested.as_ref()]);
+        match segment.downstream_labels {
             Some(_) => Ok(()),
             None if set.parts.is_empty() => Err(Problem::NO_LABEL),
             None => Err(Problem::LABEL_SET),
         }
     }
 
-    /// Requests that crossed may have chosen the same labels. The higher node id keeps its own.
-    fn contend(&mut self, leg: &mut Leg, key: LspKey, upstream: &Labels) -> Result<(), Problem> {
+    /// Requests that cross on a link may have chosen the same labels. The node with the higher id
+    /// keeps its choice (RFC 3471, section 4.2).
+    fn resolve_contention(
+        &mut self,
+        segment: &mut Segment,
+        key: LspKey,
+        upstream: &Labels,
+    ) -> Result<(), Problem> {
         let is_unanswered = |lsp: &Lsp| {
-            let is_here = |next: &Leg| next.link == leg.link && !next.held.is_empty();
+            let is_here = |next: &Segment| next.link == segment.link && !next.held.is_empty();
             lsp.reply.is_none() && lsp.next.as_ref().is_some_and(is_here)
         };
         let mut rivals = self.keys_where(is_unanswered);
-        if !rivals.is_empty() && self.node > leg.envelope.hop.unwrap_or(leg.neighbor) {
+        if !rivals.is_empty() && self.node > segment.envelope.hop.unwrap_or(segment.neighbor) {
             return Err(Problem::NO_LABEL);
         }
         let wanted = upstream.units();
-        let overlaps = |next: &Leg| wanted.iter().any(|label| next.held.contains(label));
+        let overlaps = |next: &Segment| wanted.iter().any(|label| next.held.contains(label));
         rivals.retain(|rival| *rival != key);
         rivals.sort_by_key(|rival| !self.lsps[rival].next.iter().any(overlaps));
-        let has_won =
-            rivals.into_iter().any(|rival| self.give_up_labels(rival) && self.claim(leg, upstream));
-        has_won.then_some(()).ok_or(Problem::UNACCEPTABLE_LABEL)
+        for rival in rivals {
+            let has_given_up = self.give_up_labels(rival);
+            if !has_given_up {
+                continue;
+            }
+            let is_taken = self.claim(segment, upstream);
+            if is_taken {
+                return Ok(());
+            }
+        }
+        Err(Problem::UNACCEPTABLE_LABEL)
     }
 }

@@ -5,17 +5,19 @@ use std::net::Ipv4Addr;
 use plesio_dataplane::Time;
 
 use super::Signaller;
-use super::lsp::{Leg, Side};
-use crate::gmpls::cr_ldp::{self, Clue};
+use super::lsp::{Segment, Side};
+use crate::gmpls::cr_ldp::{self, LspReference};
 use crate::gmpls::{LabelSet, LspKey, Protocol};
 use crate::ldp::wire::{Kind, Message};
 
 impl Signaller {
+    /// Takes a message that the LDP agent has passed on. It is ignored unless a link to `from`
+    /// speaks CR-LDP.
     pub fn handle_cr_ldp(&mut self, from: Ipv4Addr, message: &Message, now: Time) {
         if !self.channels.contains_key(&(from, Protocol::CrLdp)) {
             return;
         }
-        match cr_ldp::interpret(message, |clue| self.find_lsp(from, clue), from) {
+        match cr_ldp::decode(message, |reference| self.find_lsp(from, reference), from) {
             Some((key, ..)) if message.kind == Kind::LabelAbortRequest => {
                 self.handle_abort(from, key, message, now)
             }
@@ -32,7 +34,8 @@ impl Signaller {
         self.review_secondaries(now);
     }
 
-    /// An abort that has crossed our Mapping is ignored, for the peer then releases the label.
+    /// An abort that has crossed our Mapping is ignored, because the peer will release the label
+    /// instead.
     fn handle_abort(&mut self, from: Ipv4Addr, key: LspKey, abort: &Message, now: Time) {
         let Some(lsp) = self.lsps.get(&key).filter(|lsp| !lsp.is_up) else { return };
         if lsp.previous.as_ref().is_some_and(|previous| previous.neighbor == from) {
@@ -41,33 +44,35 @@ impl Signaller {
         }
     }
 
-    fn find_lsp(&self, from: Ipv4Addr, clue: Clue) -> Option<LspKey> {
-        let has_labels =
-            |leg: &Leg, values: &[u32]| leg.down.as_ref().is_some_and(|it| it.values == values);
-        match clue {
-            Clue::OurRequest(id) => self.requests.get(&id).copied(),
-            Clue::TheirRequest(id) => {
-                self.only_lsp(from, Side::Previous, |leg| leg.envelope.handle == id)
+    fn find_lsp(&self, from: Ipv4Addr, reference: LspReference) -> Option<LspKey> {
+        let has_labels = |segment: &Segment, values: &[u32]| {
+            segment.downstream_labels.as_ref().is_some_and(|it| it.values == values)
+        };
+        match reference {
+            LspReference::OurRequest(id) => self.requests.get(&id).copied(),
+            LspReference::TheirRequest(id) => {
+                self.only_lsp(from, Side::Previous, |segment| segment.envelope.handle == id)
             }
-            Clue::OurLabels(values) => {
-                self.only_lsp(from, Side::Previous, |leg| has_labels(leg, &values))
+            LspReference::OurLabels(values) => {
+                self.only_lsp(from, Side::Previous, |segment| has_labels(segment, &values))
             }
-            Clue::TheirLabels(values) => {
-                self.only_lsp(from, Side::Next, |leg| has_labels(leg, &values))
+            LspReference::TheirLabels(values) => {
+                self.only_lsp(from, Side::Next, |segment| has_labels(segment, &values))
             }
         }
     }
 
-    /// Nothing if there are several, as where two links to one neighbour have the same label in use.
+    /// The one LSP that matches. `None` if several do, as when two links to a neighbour have the
+    /// same label in use.
     fn only_lsp(
         &self,
         neighbor: Ipv4Addr,
         side: Side,
-        is_sought: impl Fn(&Leg) -> bool,
+        is_sought: impl Fn(&Segment) -> bool,
     ) -> Option<LspKey> {
         let mut found = self.lsps.iter().filter(|(key, lsp)| {
-            let leg = lsp.leg(side).filter(|leg| leg.neighbor == neighbor);
-            key.protocol == Protocol::CrLdp && leg.is_some_and(&is_sought)
+            let segment = lsp.segment(side).filter(|segment| segment.neighbor == neighbor);
+            key.protocol == Protocol::CrLdp && segment.is_some_and(&is_sought)
         });
         let (key, _) = found.next()?;
         found.next().is_none().then_some(*key)

@@ -1,4 +1,4 @@
-//! Finds the next step of an explicit route (RFC 3209, section 4.3.4; RFC 3473, section 5.1.1).
+//! Selects the next hop of an explicit route (RFC 3209, section 4.3.4; RFC 3473, section 5.1.1).
 
 use std::net::Ipv4Addr;
 
@@ -8,32 +8,34 @@ use crate::gmpls::problem::Problem;
 use crate::gmpls::route::Subobject;
 use crate::gmpls::{Hop, LabelSet, Labels, Protocol};
 
-/// The labels that a route prescribes for one link.
+/// The labels that an explicit route gives for one link (RFC 3471, section 6).
 #[derive(Default)]
-pub(super) struct Prescribed {
+pub(super) struct ExplicitLabels {
     pub downstream: Option<Labels>,
     pub upstream: Option<Labels>,
 }
 
-pub(super) struct Step {
+/// Where a request goes from here.
+pub(super) struct NextHop {
     pub neighbor: Ipv4Addr,
-    /// Any that leads to the neighbour, without it.
+    /// The link that the route names. `None` allows any that leads to the neighbour.
     pub link: Option<String>,
     /// The route names that link by an interface id.
     pub is_unnumbered: bool,
-    pub labels: Prescribed,
+    pub labels: ExplicitLabels,
     /// The route to send on.
     pub rest: Vec<Subobject>,
     /// The neighbour is the egress.
     pub is_last: bool,
 }
 
-impl Prescribed {
-    /// Takes the labels that follow the route's first step.
+impl ExplicitLabels {
+    /// Moves the labels that follow the route's first hop out of the route.
     fn take(&mut self, route: &mut Vec<Subobject>, request: &Request) -> Result<(), Problem> {
         while let Some(Hop::Label { labels, is_upstream }) = route.get(1).map(|it| it.hop.clone()) {
             let place = if is_upstream { &mut self.upstream } else { &mut self.downstream };
-            let is_second = place.replace(labels).is_some();
+            let is_second = place.is_some();
+            *place = Some(labels);
             if is_second || route[0].is_loose() || (is_upstream && request.upstream.is_none()) {
                 return Err(Problem::BAD_ROUTE);
             }
@@ -48,19 +50,20 @@ impl Prescribed {
 }
 
 impl Link {
-    /// Whether the step is our end of this link.
-    fn has_near_end(&self, step: &Subobject) -> bool {
-        match step.interface {
+    /// Whether the subobject names our end of this link.
+    fn has_near_end(&self, subobject: &Subobject) -> bool {
+        match subobject.interface {
             Some(id) => self.config.id == id,
-            None => self.config.address.is_some() && self.config.address == step.address(),
+            None => self.config.address.is_some() && self.config.address == subobject.address(),
         }
     }
 
-    /// Whether the step is the neighbour's end of this link, and not the neighbour as a whole.
-    fn has_far_end(&self, step: &Subobject) -> bool {
+    /// Whether the subobject names the neighbour's end of this link, and not the neighbour as a
+    /// whole.
+    fn has_far_end(&self, subobject: &Subobject) -> bool {
         let config = &self.config;
-        match (step.interface, step.address()) {
-            (Some(id), _) => step.hop.covers(config.neighbor) && config.remote_id == Some(id),
+        match (subobject.interface, subobject.address()) {
+            (Some(id), _) => subobject.hop.covers(config.neighbor) && config.remote_id == Some(id),
             (None, Some(address)) if address != config.neighbor => {
                 config.far_end() == address
                     || self.adjacency.is_some_and(|it| it.next_hop == address)
@@ -71,33 +74,34 @@ impl Link {
 }
 
 impl Signaller {
-    /// The link whose near end this step is.
-    pub(super) fn own_link(&self, step: &Subobject) -> Option<&String> {
-        let named = self.links.iter().find(|(_, link)| link.has_near_end(step));
-        named.filter(|_| self.is_own(&step.hop)).map(|(name, _)| name)
+    /// The link whose near end the subobject names.
+    pub(super) fn own_link(&self, subobject: &Subobject) -> Option<&String> {
+        let named = self.links.iter().find(|(_, link)| link.has_near_end(subobject));
+        named.filter(|_| self.is_own(&subobject.hop)).map(|(name, _)| name)
     }
 
-    /// The labels that a route has for the link by which it comes, if nobody has taken them out.
-    pub(super) fn incoming_labels(&self, request: &Request, link: &str) -> Prescribed {
-        let mut labels = Prescribed::default();
+    /// The labels that a request's route gives for the link by which it has come, if the previous
+    /// node has left them in.
+    pub(super) fn incoming_labels(&self, request: &Request, link: &str) -> ExplicitLabels {
+        let mut labels = ExplicitLabels::default();
         if request.route.first().and_then(|first| self.own_link(first)).is_some_and(|it| it == link)
         {
-            // The search for the next step meets any error again.
+            // An error is ignored here, because `select_next_hop` finds and reports it.
             let _ = labels.take(&mut request.route.clone(), request);
         }
         labels
     }
 
-    /// Nothing, at the egress. `incoming` is the link by which the request has come.
-    pub(super) fn next_step(
+    /// Returns `None` at the egress. `incoming` is the link by which the request has come.
+    pub(super) fn select_next_hop(
         &self,
         request: &Request,
         protocol: Protocol,
         incoming: Option<&str>,
-    ) -> Result<Option<Step>, Problem> {
+    ) -> Result<Option<NextHop>, Problem> {
         let is_egress = self.has_address(request.egress);
         let mut rest = request.route.clone();
-        let mut labels = Prescribed::default();
+        let mut labels = ExplicitLabels::default();
         let mut link = None;
         let mut is_unnumbered = false;
         while let Some(own) = rest.first().filter(|first| self.is_own(&first.hop)) {
@@ -107,7 +111,7 @@ impl Signaller {
                 return Err(Problem::BAD_STRICT_NODE);
             }
             if named.is_some() && named.map(String::as_str) == incoming {
-                Prescribed::default().take(&mut rest, request)?;
+                ExplicitLabels::default().take(&mut rest, request)?;
             } else {
                 link = named.or(link);
                 is_unnumbered |= named.is_some() && own.interface.is_some();
@@ -148,6 +152,6 @@ impl Signaller {
             labels.take(&mut rest, request)?;
         }
         let link = link.or(by_far_end.map(|(name, _)| name)).cloned();
-        Ok(Some(Step { neighbor, link, is_unnumbered, labels, rest, is_last }))
+        Ok(Some(NextHop { neighbor, link, is_unnumbered, labels, rest, is_last }))
     }
 }

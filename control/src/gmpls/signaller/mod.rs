@@ -1,18 +1,26 @@
 //! The signaller: ingress, transit and egress, for both protocols.
+//!
+//! This file holds its state, and dispatches messages and timers. A request passes through
+//! `admission`, `explicit_route` and `path`, and its reply through `reservation`. `modify` changes
+//! an established LSP, and `teardown` ends one.
 
 mod addresses;
 mod admission;
 mod channel;
+mod config;
 mod cr_ldp_input;
 mod delivery;
 mod explicit_route;
+mod hello;
 mod ingress;
-mod legs;
 mod lsp;
 mod modify;
 mod path;
+mod report;
 mod reservation;
 mod rsvp_input;
+mod rsvp_output;
+mod segments;
 mod status;
 mod teardown;
 
@@ -21,15 +29,12 @@ use std::collections::{BTreeMap, BTreeSet, BinaryHeap, HashMap, VecDeque};
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
-pub use addresses::Adjacency;
 use channel::Channel;
+pub use config::{Adjacency, Intent, LinkConfig};
 use delivery::Delivery;
-use ingress::Wish;
-use lsp::{Lsp, Side};
+use lsp::{ConfiguredLsp, Lsp, Side};
 use plesio_dataplane::Time;
-pub use status::{
-    CrossConnect, Intent, LinkConfig, LinkStatus, LspState, LspStatus, Role, Termination,
-};
+pub use status::{CrossConnect, LinkStatus, LspState, LspStatus, Role, Termination};
 
 use super::message::{Body, Envelope, Failure};
 use super::problem::Problem;
@@ -38,31 +43,44 @@ use super::{LabelSet, LspKey, Protocol, Space, cr_ldp};
 use crate::LabelPool;
 use crate::ldp::wire::Message;
 
+/// With this many LSPs, requests from neighbours for new ones are refused.
 pub const MAX_LSPS: usize = 131_072;
 const FIRST_RETRY: Duration = Duration::from_millis(500);
-/// Our LDP requests have ids from here on, clear of the session's own.
+/// Our Label Requests have message ids from here on, so that they can't clash with the LDP
+/// session's own.
 const FIRST_REQUEST_ID: u32 = 1 << 31;
 
+/// Something for the caller to do, from [`Signaller::poll_output`].
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub enum Output {
-    /// From the router id, straight to a neighbour.
+    /// Send an RSVP message from the router id, straight to a neighbour.
     Rsvp {
+        /// The IP destination.
         to: Ipv4Addr,
+        /// The message, without an IP header.
         bytes: Vec<u8>,
     },
-    /// From another address, or with Router Alert. There is none before [`Signaller::set_host`].
+    /// Send an RSVP message from another address, or with Router Alert. There is none before
+    /// [`Signaller::set_host`].
     RsvpDatagram(Datagram),
+    /// Send a message on an LDP session, by [`Agent::send`](crate::ldp::Agent::send).
     CrLdp {
+        /// The session's peer.
         to: Ipv4Addr,
+        /// A label message for a CR-LSP, or a Notification about one.
         message: Box<Message>,
     },
-    /// Answer it with [`Signaller::handle_fabric`].
+    /// Have the fabric make a cross-connect, and then call [`Signaller::handle_fabric`].
     Connect {
+        /// The LSP, to quote in that call.
         key: LspKey,
+        /// A serial number to quote too, by which a late answer to an older request is ignored.
         change: u64,
+        /// The links and labels to join.
         connection: Box<CrossConnect>,
     },
+    /// Have the fabric remove a cross-connect. It needs no answer.
     Disconnect(Box<CrossConnect>),
 }
 
@@ -71,43 +89,52 @@ struct Link {
     space: Space,
     lsps: usize,
     adjacency: Option<Adjacency>,
-    /// The bandwidths of the LSPs in each session that shares. The link reserves the largest.
+    /// For each Shared Explicit session, the bandwidths of its LSPs. The link reserves only the
+    /// largest.
     shared: HashMap<LspKey, Vec<f64>>,
 }
 
+/// One node's GMPLS signalling, in RSVP-TE and CR-LDP.
+///
+/// After giving it any input, drain [`poll_output`](Signaller::poll_output) and ask
+/// [`poll_timeout`](Signaller::poll_timeout) again.
 pub struct Signaller {
     /// The node's MPLS labels, which pseudowires draw on too.
     pub labels: LabelPool,
     /// How often RSVP state is sent again.
     pub refresh: Duration,
-    /// Whether cross-connects wait for an answer.
+    /// Whether an external fabric makes the cross-connects. If so, an LSP is up only once that has
+    /// answered.
     pub has_fabric: bool,
     /// Whether we offer and use RFC 2961. Its messages are understood either way.
     pub reduces_refreshes: bool,
     /// How long neighbours are asked to keep our LSPs while we are silent.
     pub restart_time: Duration,
+    /// Our router id.
     node: Ipv4Addr,
     host_addresses: Vec<Ipv4Addr>,
     delivery: Delivery,
-    /// Tells this run from the last.
+    /// Our Hello instance and message id epoch, by which neighbours see that we have restarted.
     instance: u32,
     links: BTreeMap<String, Link>,
     channels: BTreeMap<(Ipv4Addr, Protocol), Channel>,
     lsps: BTreeMap<LspKey, Lsp>,
-    wishes: BTreeMap<String, Wish>,
-    wish_names: HashMap<LspKey, String>,
-    /// The names of the wanted LSPs that stand by for another.
+    configured_lsps: BTreeMap<String, ConfiguredLsp>,
+    configured_names: HashMap<LspKey, String>,
+    /// The names of the configured LSPs that stand by for another.
     secondaries: BTreeSet<String>,
     /// Our CR-LDP requests, by message id.
     requests: HashMap<u32, LspKey>,
     timers: BinaryHeap<Reverse<(Time, LspKey)>>,
     outputs: VecDeque<Output>,
+    /// A counter that numbers CR-LDP requests and fabric changes, and spreads refreshes.
     serial: u64,
     has_changed: bool,
 }
 
 impl Signaller {
-    /// `instance` should be random.
+    /// A signaller with no links. `node` is the router id, and `instance` should be random, so that
+    /// neighbours notice a restart.
     pub fn new(node: Ipv4Addr, instance: u32) -> Signaller {
         Signaller {
             labels: LabelPool::default(),
@@ -122,8 +149,8 @@ impl Signaller {
             links: BTreeMap::new(),
             channels: BTreeMap::new(),
             lsps: BTreeMap::new(),
-            wishes: BTreeMap::new(),
-            wish_names: HashMap::new(),
+            configured_lsps: BTreeMap::new(),
+            configured_names: HashMap::new(),
             secondaries: BTreeSet::new(),
             requests: HashMap::new(),
             timers: BinaryHeap::new(),
@@ -133,7 +160,8 @@ impl Signaller {
         }
     }
 
-    /// LSPs on a link that has gone or changed are torn down. The others stay.
+    /// Replaces the TE links. LSPs on a link that has gone or changed are torn down, and the others
+    /// stay.
     pub fn set_links(&mut self, configs: &BTreeMap<String, LinkConfig>, now: Time) {
         let is_kept = |links: &BTreeMap<String, Link>, name: &String| {
             links.get(name).map(|link| &link.config) == configs.get(name)
@@ -141,7 +169,9 @@ impl Signaller {
         if self.links.keys().chain(configs.keys()).all(|name| is_kept(&self.links, name)) {
             return;
         }
-        for key in self.keys_where(|lsp| lsp.legs().any(|leg| !is_kept(&self.links, &leg.link))) {
+        for key in self
+            .keys_where(|lsp| lsp.segments().any(|segment| !is_kept(&self.links, &segment.link)))
+        {
             self.fail(key, Problem::NO_ROUTE, now);
         }
         self.links.retain(|name, link| configs.get(name) == Some(&link.config));
@@ -156,7 +186,7 @@ impl Signaller {
             self.links.entry(name.clone()).or_insert_with(link);
         }
         self.update_channels(now);
-        self.hasten_wishes(now);
+        self.retry_configured_now(now);
         self.review_secondaries(now);
     }
 
@@ -168,12 +198,12 @@ impl Signaller {
         let is_from = |side: Side| {
             self.lsps
                 .get(&key)
-                .and_then(|lsp| lsp.leg(side))
-                .is_some_and(|leg| leg.neighbor == from)
+                .and_then(|lsp| lsp.segment(side))
+                .is_some_and(|segment| segment.neighbor == from)
         };
         match (body, is_from(Side::Previous), is_from(Side::Next)) {
             (Body::Path(request), ..) => self.handle_path(from, key, envelope, *request, now),
-            (Body::Resv(reply), _, true) => self.handle_reply(key, envelope, reply, now),
+            (Body::Resv(reply), _, true) => self.handle_resv(key, envelope, reply, now),
             (Body::Resv(_), ..) if key.protocol == Protocol::CrLdp => {
                 self.answer(from, key, envelope, &Body::PathTear)
             }
@@ -182,7 +212,7 @@ impl Signaller {
                 self.answer(from, key, envelope, &Body::ResvErr(failure))
             }
             (Body::PathErr(failure), _, true) => self.handle_path_error(key, failure, now),
-            (Body::ResvErr(failure), true, _) => self.handle_reply_error(key, failure, now),
+            (Body::ResvErr(failure), true, _) => self.handle_resv_error(key, failure, now),
             (Body::PathTear, true, _) => self.tear_down(key, now),
             (Body::ResvTear, _, true) => {
                 self.withdraw(key, format!("{from} has torn it down"), now)
@@ -225,8 +255,8 @@ impl Signaller {
     /// Answers the message that came with this envelope, whether we have its LSP or not.
     fn answer(&mut self, to: Ipv4Addr, key: LspKey, envelope: &Envelope, body: &Body) {
         if key.protocol == Protocol::CrLdp {
-            self.send_cr_ldp(to, cr_ldp::express(self.node, key, envelope, body));
-        } else if let Some(packet) = rsvp::express(self.node, key, envelope, body) {
+            self.send_cr_ldp(to, cr_ldp::encode(self.node, key, envelope, body));
+        } else if let Some(packet) = rsvp::encode(self.node, key, envelope, body) {
             self.send_once(self.node, envelope.hop.unwrap_or(to), &packet);
         }
     }
@@ -238,13 +268,18 @@ impl Signaller {
     fn send_on(&mut self, key: LspKey, side: Side, body: &Body, now: Time) {
         if key.protocol == Protocol::RsvpTe {
             self.send_rsvp(key, side, body, now);
-        } else if let Some(leg) = self.lsps.get(&key).and_then(|lsp| lsp.leg(side)) {
-            let mapped = leg.envelope.mapped.clone().or(leg.down.clone());
-            self.answer(leg.neighbor, key, &Envelope { mapped, ..leg.envelope.clone() }, body);
+        } else if let Some(segment) = self.lsps.get(&key).and_then(|lsp| lsp.segment(side)) {
+            let mapped = segment.envelope.mapped.clone().or(segment.downstream_labels.clone());
+            self.answer(
+                segment.neighbor,
+                key,
+                &Envelope { mapped, ..segment.envelope.clone() },
+                body,
+            );
         }
     }
 
-    /// Sends a leg's request or reply again.
+    /// Sends a segment's request or reply again.
     fn send_state(&mut self, key: LspKey, side: Side, now: Time) {
         match side {
             Side::Previous => self.send_reply(key, now),
@@ -252,7 +287,7 @@ impl Signaller {
         }
     }
 
-    /// Call it when any of an LSP's times has come closer.
+    /// Queues the LSP's timer. Call it whenever one of its deadlines has become earlier.
     fn schedule(&mut self, key: LspKey) {
         let Some(lsp) = self.lsps.get_mut(&key) else { return };
         let deadline = lsp.deadline();
@@ -262,6 +297,7 @@ impl Signaller {
         }
     }
 
+    /// When to call [`handle_timeout`](Signaller::handle_timeout). `None` if no timer is running.
     pub fn poll_timeout(&self) -> Option<Time> {
         self.channels
             .values()
@@ -271,8 +307,9 @@ impl Signaller {
             .min()
     }
 
+    /// Sends the Hellos, refreshes and retries that are due, and removes state that has timed out.
     pub fn handle_timeout(&mut self, now: Time) {
-        self.watch_channels(now);
+        self.handle_hello_timers(now);
         while let Some(Reverse((due, key))) =
             self.timers.peek().copied().filter(|Reverse((due, _))| *due <= now)
         {
@@ -280,16 +317,17 @@ impl Signaller {
             match self.lsps.get_mut(&key) {
                 Some(lsp) if lsp.wake == Some(due) => {
                     lsp.wake = None;
-                    self.age(key, now);
+                    self.handle_lsp_timer(key, now);
                 }
                 Some(_) => {}
-                None => self.pursue(key, now),
+                None => self.signal_configured(key, now),
             }
         }
-        self.watch_delivery(now);
+        self.handle_delivery_timers(now);
         self.review_secondaries(now);
     }
 
+    /// The next thing for the caller to do. Call it until it returns `None`.
     pub fn poll_output(&mut self) -> Option<Output> {
         self.outputs.pop_front()
     }

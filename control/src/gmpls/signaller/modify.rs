@@ -1,17 +1,19 @@
-//! A request for an LSP that stands. Whatever can change in place does so, and the circuit stays.
+//! A request for an LSP that is already established. If it needs no other link or label, the LSP is
+//! changed in place and its circuit stays up.
 
 use plesio_dataplane::Time;
 
-use super::explicit_route::Step;
-use super::lsp::{Leg, Lsp, Side};
+use super::explicit_route::NextHop;
+use super::lsp::{Lsp, Segment, Side};
 use super::{Role, Signaller};
 use crate::gmpls::message::{Envelope, Request};
 use crate::gmpls::problem::Problem;
 use crate::gmpls::{LabelSet, Labels, LspKey, Protocol, Signal};
 
-/// Whether they differ only in what takes no other label: the payload, or a bandwidth of packets.
-fn is_same_circuit(old: &Signal, new: &Signal, leg: &Leg) -> bool {
-    let traffic = if leg.shape.is_packet() { old.traffic } else { new.traffic };
+/// Whether two signals can use the same labels: they differ only in the G-PID, or in a packet LSP's
+/// bandwidth.
+fn is_same_circuit(old: &Signal, new: &Signal, segment: &Segment) -> bool {
+    let traffic = if segment.footprint.is_packet() { old.traffic } else { new.traffic };
     *old == Signal { payload: old.payload, traffic, ..*new }
 }
 
@@ -48,18 +50,18 @@ impl Signaller {
             || key.protocol == Protocol::CrLdp
             || (envelope.hop, envelope.handle) != (previous.envelope.hop, previous.envelope.handle);
         if has_changed {
-            let step = self.next_step(request, key.protocol, Some(&previous.link))?;
+            let next_hop = self.select_next_hop(request, key.protocol, Some(&previous.link))?;
             if !self.keeps_previous(key, lsp, envelope, request)?
-                || !self.keeps_next(lsp, step.as_ref(), request)
+                || !self.keeps_next(lsp, next_hop.as_ref(), request)
             {
                 return Ok(false);
             }
             self.resize(key, &request.signal)?;
-            self.rewrite(key, envelope, request, step);
+            self.rewrite(key, envelope, request, next_hop);
         }
         let Some(lsp) = self.lsps.get_mut(&key) else { return Ok(false) };
         let is_answered = lsp.reply.is_some() || lsp.role() == Role::Egress;
-        if let Some(previous) = lsp.leg_mut(Side::Previous) {
+        if let Some(previous) = lsp.segment_mut(Side::Previous) {
             previous.take_request(envelope, now);
         }
         if has_new_admin {
@@ -67,7 +69,8 @@ impl Signaller {
         } else if has_changed {
             self.send_request(key, now);
         }
-        // A new administrative status comes back from the egress.
+        // A new administrative status alone needs no reply from here, because the egress reflects
+        // it.
         if is_answered && (has_changed || needs_reply) {
             self.connect(key, needs_reply || !has_new_admin, now);
         }
@@ -88,38 +91,44 @@ impl Signaller {
         Ok(is_same_circuit(&lsp.request.signal, &request.signal, previous)
             && request.upstream == lsp.request.upstream
             && links.contains(&previous.link)
-            && allows(&request.label_set, &previous.down)
+            && allows(&request.label_set, &previous.downstream_labels)
             && self.protects(&previous.link, request))
     }
 
-    fn keeps_next(&self, lsp: &Lsp, step: Option<&Step>, request: &Request) -> bool {
-        let Some((next, step)) = lsp.next.as_ref().zip(step) else {
-            return lsp.next.is_none() && step.is_none() && request.signal.has_known_payload();
+    fn keeps_next(&self, lsp: &Lsp, next_hop: Option<&NextHop>, request: &Request) -> bool {
+        let Some((next, next_hop)) = lsp.next.as_ref().zip(next_hop) else {
+            return lsp.next.is_none() && next_hop.is_none() && request.signal.has_known_payload();
         };
-        let is_kept = |prescribed: &Option<Labels>, ours: &Option<Labels>| {
-            prescribed
+        let is_kept = |explicit: &Option<Labels>, ours: &Option<Labels>| {
+            explicit
                 .as_ref()
                 .is_none_or(|it| ours.as_ref().is_none_or(|ours| ours.values == it.values))
         };
-        step.neighbor == next.neighbor
-            && step.link.as_ref().is_none_or(|link| *link == next.link)
-            && is_kept(&step.labels.downstream, &next.down)
-            && is_kept(&step.labels.upstream, &next.up)
+        next_hop.neighbor == next.neighbor
+            && next_hop.link.as_ref().is_none_or(|link| *link == next.link)
+            && is_kept(&next_hop.labels.downstream, &next.downstream_labels)
+            && is_kept(&next_hop.labels.upstream, &next.upstream_labels)
             && self.protects(&next.link, request)
     }
 
-    fn rewrite(&mut self, key: LspKey, envelope: &Envelope, request: &Request, step: Option<Step>) {
+    fn rewrite(
+        &mut self,
+        key: LspKey,
+        envelope: &Envelope,
+        request: &Request,
+        next_hop: Option<NextHop>,
+    ) {
         let Some(lsp) = self.lsps.get_mut(&key) else { return };
         lsp.request = request.clone();
         self.has_changed |= lsp.role() != Role::Transit;
-        for leg in lsp.previous.iter_mut().chain(&mut lsp.next) {
-            leg.envelope.traffic = envelope.traffic;
-            leg.envelope.tspec.clone_from(&envelope.tspec);
+        for segment in lsp.previous.iter_mut().chain(&mut lsp.next) {
+            segment.envelope.traffic = envelope.traffic;
+            segment.envelope.tspec.clone_from(&envelope.tspec);
         }
-        if let Some((forwarded, step)) = lsp.forwarded.as_mut().zip(step) {
+        if let Some((forwarded, next_hop)) = lsp.forwarded.as_mut().zip(next_hop) {
             *forwarded = Request {
-                label_set: step.labels.downstream_set().unwrap_or_default(),
-                route: step.rest,
+                label_set: next_hop.labels.downstream_set().unwrap_or_default(),
+                route: next_hop.rest,
                 upstream: forwarded.upstream.take(),
                 suggested: forwarded.suggested.take(),
                 ..request.clone()

@@ -4,8 +4,8 @@ use std::net::Ipv4Addr;
 
 use plesio_dataplane::Time;
 
-use super::explicit_route::Step;
-use super::lsp::{Leg, Lsp, Side};
+use super::explicit_route::NextHop;
+use super::lsp::{Lsp, Segment, Side};
 use super::{FIRST_REQUEST_ID, FIRST_RETRY, Role, Signaller};
 use crate::gmpls::interface_id::InterfaceId;
 use crate::gmpls::message::{Body, Envelope, Request};
@@ -13,9 +13,9 @@ use crate::gmpls::problem::Problem;
 use crate::gmpls::route::Subobject;
 use crate::gmpls::{Hop, LabelSet, Labels, LspKey, Protocol};
 
-/// An LSP's next link, the request to send on it, and the set that our own choice must keep to.
-struct Onward {
-    leg: Leg,
+/// An LSP's next segment, the request to send on it, and the labels that we may choose there.
+struct NextSegment {
+    segment: Segment,
     forwarded: Request,
     constraint: LabelSet,
 }
@@ -47,19 +47,20 @@ impl Signaller {
         acceptable: &mut LabelSet,
         now: Time,
     ) -> Result<(), Problem> {
-        let mut recorded = request.recorded.iter().flatten().filter_map(|step| step.address());
+        let mut recorded = request.recorded.iter().flatten().filter_map(|hop| hop.address());
         if key.ingress == self.node || recorded.any(|address| self.has_address(address)) {
             return Err(Problem::LOOP);
         }
         if let Some(lsp) = self.lsps.get(&key) {
-            let is_same_neighbor = lsp.previous.as_ref().is_some_and(|leg| leg.neighbor == from);
-            // Routers move a tunnel to another way in. That is no loop at its egress, or where the
-            // recorded route shows that the request has not been here.
+            let is_same_neighbor =
+                lsp.previous.as_ref().is_some_and(|segment| segment.neighbor == from);
+            // A known LSP from another neighbour is a loop, unless a router has rerouted a plain
+            // tunnel. That is certain at the egress, or where the recorded route lacks this node.
             let is_loop_free = lsp.role() == Role::Egress || request.recorded.is_some();
             if !(is_same_neighbor || (envelope.is_plain && is_loop_free)) {
                 return Err(Problem::LOOP);
             }
-            // A refresh need not repeat the suggestion that told of a waveband.
+            // A refresh may omit the Suggested Label, which was the only sign of a waveband.
             if request.upstream.is_none() && request.suggested.is_none() {
                 request.signal.band = lsp.request.signal.band;
             }
@@ -74,24 +75,26 @@ impl Signaller {
             }
             self.tear_down(key, now);
         }
-        let mut leg = self.admit(from, key, envelope, &request, acceptable)?;
-        leg.take_request(envelope, now);
-        self.extend(key, request, Some(leg), None, now)
+        let mut segment = self.admit(from, key, envelope, &request, acceptable)?;
+        segment.take_request(envelope, now);
+        self.create_lsp(key, request, Some(segment), None, now)
     }
 
     /// Makes the LSP's state, and passes the request on or answers it. `link` restricts the next link.
-    pub(super) fn extend(
+    pub(super) fn create_lsp(
         &mut self,
         key: LspKey,
         request: Request,
-        previous: Option<Leg>,
+        previous: Option<Segment>,
         link: Option<&str>,
         now: Time,
     ) -> Result<(), Problem> {
-        let onward = match self.find_onward(key, &request, previous.as_ref(), link) {
-            Ok(onward) => onward,
+        let next_segment = match self.open_next_segment(key, &request, previous.as_ref(), link) {
+            Ok(next_segment) => next_segment,
             Err(problem) => {
-                previous.into_iter().for_each(|leg| self.close_leg(leg));
+                if let Some(segment) = previous {
+                    self.close_segment(segment);
+                }
                 return Err(problem);
             }
         };
@@ -111,10 +114,10 @@ impl Signaller {
             delete_by: None,
             wake: None,
         };
-        let is_egress = onward.is_none();
-        if let Some(Onward { mut leg, forwarded, constraint }) = onward {
-            leg.envelope.tspec = lsp.previous.as_ref().and_then(|it| it.envelope.tspec.clone());
-            lsp.next = Some(leg);
+        let is_egress = next_segment.is_none();
+        if let Some(NextSegment { mut segment, forwarded, constraint }) = next_segment {
+            segment.envelope.tspec = lsp.previous.as_ref().and_then(|it| it.envelope.tspec.clone());
+            lsp.next = Some(segment);
             lsp.forwarded = Some(forwarded);
             lsp.constraint = constraint;
         }
@@ -128,58 +131,66 @@ impl Signaller {
         Ok(())
     }
 
-    /// Nothing, at the egress.
-    fn find_onward(
+    /// Opens the segment to the next hop. Returns `None` at the egress.
+    fn open_next_segment(
         &mut self,
         key: LspKey,
         request: &Request,
-        previous: Option<&Leg>,
+        previous: Option<&Segment>,
         link: Option<&str>,
-    ) -> Result<Option<Onward>, Problem> {
-        let incoming = previous.map(|leg| leg.link.as_str());
-        let Some(step) = self.next_step(request, key.protocol, incoming)? else {
+    ) -> Result<Option<NextSegment>, Problem> {
+        let incoming = previous.map(|segment| segment.link.as_str());
+        let Some(next_hop) = self.select_next_hop(request, key.protocol, incoming)? else {
             return request.signal.has_known_payload().then_some(None).ok_or(Problem::PAYLOAD);
         };
         let own_set =
             if previous.is_none() { request.label_set.clone() } else { LabelSet::default() };
-        let mut names = self.links_to(step.neighbor, key.protocol);
-        names.retain(|name| link.into_iter().chain(step.link.as_deref()).all(|link| link == name));
+        let mut names = self.links_to(next_hop.neighbor, key.protocol);
+        names.retain(|name| {
+            link.into_iter().chain(next_hop.link.as_deref()).all(|link| link == name)
+        });
         let open = |signaller: &mut Signaller, name: &str| {
-            signaller.open_next(name, key, request, &step, &own_set)
+            signaller.open_next_on(name, key, request, &next_hop, &own_set)
         };
         self.first_that_works(names, Problem::NO_ROUTE, open).map(Some)
     }
 
-    fn open_next(
+    fn open_next_on(
         &mut self,
         name: &str,
         key: LspKey,
         request: &Request,
-        step: &Step,
+        next_hop: &NextHop,
         own_set: &LabelSet,
-    ) -> Result<Onward, Problem> {
-        let mut leg = self.open_leg(name, key, request, step.is_last)?;
-        let label_set = step.labels.downstream_set().unwrap_or_else(|| own_set.clone());
-        let constraint = match &step.labels.upstream {
+    ) -> Result<NextSegment, Problem> {
+        let mut segment = self.open_segment(name, key, request, next_hop.is_last)?;
+        let label_set = next_hop.labels.downstream_set().unwrap_or_else(|| own_set.clone());
+        let constraint = match &next_hop.labels.upstream {
             Some(labels) => LabelSet::of(labels.units()),
-            None if leg.shape.is_packet() => LabelSet::default(),
+            None if segment.footprint.is_packet() => LabelSet::default(),
             None => label_set.clone(),
         };
         let link = &self.links[name];
-        let is_plain = leg.envelope.is_plain;
-        leg.alerts_routers = is_plain && link.adjacency.is_some();
-        leg.unnumbered_id = step.is_unnumbered.then_some(link.config.id);
-        leg.envelope.interface = match link.config.address.filter(|_| !step.is_unnumbered) {
-            _ if is_plain && !step.is_unnumbered => InterfaceId::default(),
+        let is_plain = segment.envelope.is_plain;
+        segment.alerts_routers = is_plain && link.adjacency.is_some();
+        segment.unnumbered_id = next_hop.is_unnumbered.then_some(link.config.id);
+        segment.envelope.interface = match link.config.address.filter(|_| !next_hop.is_unnumbered) {
+            _ if is_plain && !next_hop.is_unnumbered => InterfaceId::default(),
             Some(address) => InterfaceId::numbered(address),
             None => InterfaceId::unnumbered(self.node, link.config.id),
         };
-        let mut forwarded = Request { route: step.rest.clone(), label_set, ..request.clone() };
-        if self.offer_labels(&mut leg, &mut forwarded, &constraint, step.labels.upstream.as_ref()) {
-            return Ok(Onward { leg, forwarded, constraint });
+        let mut forwarded = Request { route: next_hop.rest.clone(), label_set, ..request.clone() };
+        let has_labels = self.offer_labels(
+            &mut segment,
+            &mut forwarded,
+            &constraint,
+            next_hop.labels.upstream.as_ref(),
+        );
+        if has_labels {
+            return Ok(NextSegment { segment, forwarded, constraint });
         }
-        self.close_leg(leg);
-        Err(if step.labels.upstream.is_some() {
+        self.close_segment(segment);
+        Err(if next_hop.labels.upstream.is_some() {
             Problem::BAD_ROUTE
         } else if constraint.parts.is_empty() {
             Problem::NO_LABEL
@@ -188,22 +199,25 @@ impl Signaller {
         })
     }
 
-    /// Takes labels on the next link: for the way back, and to suggest for the way there.
+    /// Takes labels on the next link, and puts them in the request as its Upstream and Suggested
+    /// Labels. Returns false if none is free.
     fn offer_labels(
         &mut self,
-        leg: &mut Leg,
+        segment: &mut Segment,
         request: &mut Request,
         set: &LabelSet,
-        prescribed: Option<&Labels>,
+        explicit: Option<&Labels>,
     ) -> bool {
-        if leg.shape.is_packet() && request.upstream.is_none() {
+        if segment.footprint.is_packet() && request.upstream.is_none() {
             request.suggested = None;
             return true;
         }
-        let labels = self.choose(leg, set, &[prescribed]);
-        leg.up = labels.clone().filter(|_| request.upstream.is_some());
-        request.suggested = labels.clone().filter(|_| !leg.shape.is_packet());
-        request.upstream = leg.up.clone().or(request.upstream.take());
+        let labels = self.choose(segment, set, &[explicit]);
+        segment.upstream_labels = labels.clone().filter(|_| request.upstream.is_some());
+        request.suggested = labels.clone().filter(|_| !segment.footprint.is_packet());
+        if segment.upstream_labels.is_some() {
+            request.upstream = segment.upstream_labels.clone();
+        }
         labels.is_some()
     }
 
@@ -232,17 +246,21 @@ impl Signaller {
         self.serial += 1;
         next.envelope.handle = FIRST_REQUEST_ID | self.serial as u32;
         self.requests.insert(next.envelope.handle, key);
-        // After a new session the state lapses unless it is confirmed, for the peer may have none.
+        // An expiry time means that the session has reopened. The peer may have lost the LSP, so
+        // this is sent as a new request and not as a modification.
         next.envelope.is_modification = lsp.reply.is_some() && next.expires.is_none();
     }
 
-    /// Nothing, at the egress.
+    /// The request to send to the next node. `None` at the egress.
     fn compose_request(&mut self, lsp: &mut Lsp) -> Result<Option<Request>, Problem> {
         let (Some(next), Some(forwarded)) = (&mut lsp.next, &mut lsp.forwarded) else {
             return Ok(None);
         };
-        if next.held.is_empty() && !self.offer_labels(next, forwarded, &lsp.constraint, None) {
-            return Err(Problem::NO_LABEL);
+        if next.held.is_empty() {
+            let has_labels = self.offer_labels(next, forwarded, &lsp.constraint, None);
+            if !has_labels {
+                return Err(Problem::NO_LABEL);
+            }
         }
         let mut request = forwarded.clone();
         request.admin = lsp.request.admin;
@@ -256,7 +274,7 @@ impl Signaller {
         }
         if next.is_recovering {
             request.suggested = None;
-            request.recovery = next.down.clone();
+            request.recovery = next.downstream_labels.clone();
         }
         Ok(Some(request))
     }

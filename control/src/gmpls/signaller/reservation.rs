@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use plesio_dataplane::Time;
 
-use super::lsp::{Leg, Side};
+use super::lsp::{Segment, Side};
 use super::{CrossConnect, Output, Role, Signaller};
 use crate::gmpls::message::{Body, DELETING, Envelope, Failure, REFLECT, Reply, Request};
 use crate::gmpls::problem::Problem;
@@ -15,7 +15,7 @@ const MOST_RECORDED: usize = 192;
 const MOST_SIBLINGS: usize = 8;
 
 impl Signaller {
-    pub(super) fn handle_reply(
+    pub(super) fn handle_resv(
         &mut self,
         key: LspKey,
         envelope: &Envelope,
@@ -36,14 +36,14 @@ impl Signaller {
             self.lsps.insert(key, lsp);
             let failure = Failure { acceptable, is_removed: false, ..self.failure(problem) };
             self.send_on(key, Side::Next, &Body::ResvErr(failure), now);
-            // A wrong flowspec changes nothing of a reservation that stands.
+            // A bad FLOWSPEC leaves an established reservation as it was.
             if !was_answered || problem != Problem::BAD_FLOWSPEC {
                 self.fail(key, problem, now);
             }
             return;
         }
         let is_deleted = reply.admin & DELETING != 0 && lsp.role() == Role::Ingress;
-        let is_news = lsp.reply.as_ref() != Some(&reply);
+        let has_changed = lsp.reply.as_ref() != Some(&reply);
         if !was_answered {
             lsp.refresh_at = now + self.refresh;
         }
@@ -52,14 +52,14 @@ impl Signaller {
         self.schedule(key);
         if is_deleted {
             self.withdraw(key, "the egress has deleted it".to_owned(), now);
-        } else if is_news {
+        } else if has_changed {
             self.connect(key, true, now);
         }
     }
 
     fn take_reply(
         &mut self,
-        next: &mut Leg,
+        next: &mut Segment,
         forwarded: &Request,
         envelope: &Envelope,
         labels: &Labels,
@@ -70,35 +70,40 @@ impl Signaller {
         next.envelope.mapped.clone_from(&envelope.mapped);
         next.envelope.is_modification = false;
         let is_other_signal = |traffic: Traffic| {
-            traffic != forwarded.signal.traffic || !next.envelope.has_components_of(envelope)
+            traffic != forwarded.signal.traffic || !next.envelope.has_nmc_of(envelope)
         };
         if envelope.traffic.is_some_and(|it| !matches!(it, Traffic::Rate(_)) && is_other_signal(it))
         {
             return Err(Problem::BAD_FLOWSPEC);
         }
-        if next.down.as_ref() == Some(labels) {
+        if next.downstream_labels.as_ref() == Some(labels) {
             return Ok(());
         }
         if !labels.units().into_iter().all(|label| forwarded.label_set.allows(label)) {
             return Err(Problem::UNACCEPTABLE_LABEL);
         }
-        if !next.shape.is_packet() {
-            // What we suggested or had is given up, unless the way back needs it.
+        if !next.footprint.is_packet() {
+            // Free the labels that we suggested or had before, and take back only the Upstream
+            // Label.
             self.free_labels(next);
-            if !forwarded.upstream.as_ref().is_none_or(|upstream| self.claim(next, upstream)) {
-                return Err(Problem::NO_LABEL);
+            if let Some(upstream) = &forwarded.upstream {
+                let is_taken = self.claim(next, upstream);
+                if !is_taken {
+                    return Err(Problem::NO_LABEL);
+                }
             }
         }
-        if !self.claim(next, labels) {
+        let is_taken = self.claim(next, labels);
+        if !is_taken {
             return Err(Problem::NO_LABEL);
         }
-        next.up.clone_from(&forwarded.upstream);
-        next.down = Some(labels.clone());
+        next.upstream_labels.clone_from(&forwarded.upstream);
+        next.downstream_labels = Some(labels.clone());
         Ok(())
     }
 
-    /// Makes the cross-connect and then tells the previous node. If the cross-connect stands as it
-    /// is, `replies_anyway` decides.
+    /// Makes the cross-connect, and then replies to the previous node. If the cross-connect is
+    /// unchanged, it replies only if `replies_anyway`.
     pub(super) fn connect(&mut self, key: LspKey, replies_anyway: bool, now: Time) {
         let Some(lsp) = self.lsps.get_mut(&key) else { return };
         // A secondary LSP holds its labels, and nothing is connected to them.
@@ -118,9 +123,11 @@ impl Signaller {
         self.serial += 1;
         let old = lsp.connection.take().filter(|_| self.has_fabric);
         lsp.connection = wanted.clone().map(|connection| (connection, self.serial));
-        self.outputs.extend(old.map(|(old, _)| Output::Disconnect(Box::new(old))));
+        if let Some((old, _)) = old {
+            self.outputs.push_back(Output::Disconnect(Box::new(old)));
+        }
         let Some(connection) = wanted.filter(|_| self.has_fabric) else {
-            return self.come_up(key, now);
+            return self.mark_up(key, now);
         };
         lsp.is_up = false;
         self.has_changed = true;
@@ -128,11 +135,13 @@ impl Signaller {
         self.outputs.push_back(Output::Connect { key, change: self.serial, connection });
     }
 
+    /// Takes the fabric's answer to an [`Output::Connect`]. The LSP comes up if `is_done`, and
+    /// fails otherwise.
     pub fn handle_fabric(&mut self, key: LspKey, change: u64, is_done: bool, now: Time) {
         let connection = self.lsps.get(&key).and_then(|lsp| lsp.connection.as_ref());
         if connection.is_some_and(|(_, current)| *current == change) {
             if is_done {
-                self.come_up(key, now)
+                self.mark_up(key, now)
             } else {
                 self.fail(key, Problem::FABRIC, now)
             }
@@ -140,23 +149,26 @@ impl Signaller {
         }
     }
 
-    fn come_up(&mut self, key: LspKey, now: Time) {
+    fn mark_up(&mut self, key: LspKey, now: Time) {
         let Some(lsp) = self.lsps.get_mut(&key) else { return };
         lsp.is_up = true;
         self.has_changed |= lsp.role() != Role::Transit;
-        if let Some(wish) = self.wish_names.get(&key).and_then(|name| self.wishes.get_mut(name)) {
-            wish.failure = None;
-            wish.backoff = Duration::ZERO;
+        if let Some(configured) =
+            self.configured_names.get(&key).and_then(|name| self.configured_lsps.get_mut(name))
+        {
+            configured.failure = None;
+            configured.backoff = Duration::ZERO;
         }
         self.send_reply(key, now);
     }
 
-    /// Nothing, while there is nothing to say or the previous node must not be told.
+    /// The reply to send to the previous node. `None` at the ingress, until the LSP is up, and
+    /// while that node has yet to confirm it after a restart.
     fn compose_reply(&self, key: LspKey) -> Option<Reply> {
         let lsp = self.lsps.get(&key).filter(|lsp| lsp.is_up)?;
         let previous = lsp.previous.as_ref().filter(|previous| !previous.is_unconfirmed)?;
         let request = &lsp.request;
-        let own_labels = [(&previous.down, false), (&previous.up, true)]
+        let own_labels = [(&previous.downstream_labels, false), (&previous.upstream_labels, true)]
             .into_iter()
             .filter(|_| request.records_labels())
             .filter_map(|(labels, is_upstream)| {
@@ -166,7 +178,7 @@ impl Signaller {
         let beyond = lsp.reply.iter().flat_map(|reply| reply.recorded.iter().flatten().cloned());
         let recorded =
             request.recorded.as_ref().map(|_| own.chain(beyond).take(MOST_RECORDED).collect());
-        let labels = previous.down.clone()?;
+        let labels = previous.downstream_labels.clone()?;
         if let Some(reply) = &lsp.reply {
             let flowspec = reply.flowspec.clone().or_else(|| previous.envelope.tspec.clone());
             return Some(Reply { labels, recorded, flowspec, ..reply.clone() });
@@ -198,14 +210,17 @@ impl Signaller {
                 .take_while(|(it, _)| it.session() == key.session());
             reply.siblings = session
                 .filter(|(it, lsp)| {
-                    **it != key && lsp.previous.as_ref().is_some_and(|leg| leg.link == link)
+                    **it != key && lsp.previous.as_ref().is_some_and(|segment| segment.link == link)
                 })
                 .filter_map(|(sibling, _)| Some((*sibling, self.compose_reply(*sibling)?)))
                 .take(MOST_SIBLINGS)
                 .collect();
-            // Its one flowspec must do for the largest of them.
+            // It has one FLOWSPEC, which must cover the largest of them.
             let bandwidth = |key: &LspKey| {
-                self.lsps[key].previous.as_ref().map_or(0.0, |leg| leg.shape.bandwidth())
+                self.lsps[key]
+                    .previous
+                    .as_ref()
+                    .map_or(0.0, |segment| segment.footprint.bandwidth())
             };
             let larger = reply.siblings.iter().filter(|(it, _)| bandwidth(it) > bandwidth(&key));
             let largest = larger.max_by(|a, b| bandwidth(&a.0).total_cmp(&bandwidth(&b.0)));
@@ -235,7 +250,8 @@ impl Signaller {
         self.schedule(key);
     }
 
-    /// In CR-LDP, the status on its way back, or the egress's wish for deletion.
+    /// Takes a CR-LDP administrative status from the next node: the ingress's on its way back, or
+    /// the egress's request for deletion.
     pub(super) fn reflect_admin(&mut self, key: LspKey, admin: u32, now: Time) {
         if admin & DELETING != 0
             && self.lsps.get(&key).is_some_and(|lsp| lsp.role() == Role::Ingress)

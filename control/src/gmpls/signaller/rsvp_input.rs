@@ -1,4 +1,4 @@
-//! Takes RSVP datagrams apart, and finds whose they are.
+//! Receives RSVP datagrams: finds the neighbour that sent each message, and passes it on.
 
 use std::net::Ipv4Addr;
 
@@ -7,10 +7,10 @@ use plesio_dataplane::Time;
 use super::Signaller;
 use super::lsp::Side;
 use crate::gmpls::message::Body;
-use crate::gmpls::rsvp::{self, Acknowledgment, Heard, MessageId, Packet};
+use crate::gmpls::rsvp::{self, Acknowledgment, Decoded, MessageId, Packet};
 use crate::gmpls::{LabelSet, LspKey, Protocol};
 
-/// The leg by which a message comes.
+/// The segment by which a message comes.
 fn side_of(body: &Body) -> Side {
     match body {
         Body::Path(_) | Body::PathTear | Body::ResvErr(_) => Side::Previous,
@@ -19,12 +19,14 @@ fn side_of(body: &Body) -> Side {
 }
 
 impl Signaller {
-    /// Takes an RSVP message, without its IP header. Strangers and damaged messages get no answer.
+    /// Takes an RSVP message, without its IP header. Damaged messages, and those of unknown
+    /// senders, are ignored.
     pub fn handle_rsvp(&mut self, from: Ipv4Addr, bytes: &[u8], now: Time) {
         self.handle_rsvp_to(from, self.node, bytes, now);
     }
 
-    /// The same, with the IP destination: any of our addresses, or with Router Alert the egress.
+    /// Like [`handle_rsvp`](Signaller::handle_rsvp), with the IP destination: any of our addresses,
+    /// or the egress's in a message with Router Alert.
     pub fn handle_rsvp_to(
         &mut self,
         source: Ipv4Addr,
@@ -59,12 +61,14 @@ impl Signaller {
         let id = packet.message_id();
         let mut is_valid = false;
         let mut answers = Vec::new();
-        for heard in rsvp::interpret(packet) {
-            match heard {
-                Heard::Message(key, _, body) if self.is_out_of_order(neighbor, key, &body, id) => {
+        for decoded in rsvp::decode(packet) {
+            match decoded {
+                Decoded::Message(key, _, body)
+                    if self.is_out_of_order(neighbor, key, &body, id) =>
+                {
                     continue;
                 }
-                Heard::Message(key, envelope, body) => {
+                Decoded::Message(key, envelope, body) => {
                     let side =
                         matches!(body, Body::Path(_) | Body::Resv(_)).then(|| side_of(&body));
                     self.handle(neighbor, key, &envelope, body, now);
@@ -72,16 +76,21 @@ impl Signaller {
                         self.note_received(neighbor, key, side, id);
                     }
                 }
-                Heard::Unusable(key, envelope, problem) => {
+                Decoded::Unusable(key, envelope, problem) => {
                     self.refuse(neighbor, key, &envelope, problem, LabelSet::default());
                     continue;
                 }
-                Heard::Hello(hello) => self.handle_hello(neighbor, source, local, hello, now),
-                Heard::Summary(ids) => answers = self.handle_summary(neighbor, ids, now),
+                Decoded::Hello(hello) => self.handle_hello(neighbor, source, local, hello, now),
+                Decoded::Summary(ids) => answers = self.handle_summary(neighbor, ids, now),
             }
             is_valid = true;
         }
-        answers.extend(id.filter(|_| is_valid && packet.desires_ack()).map(Acknowledgment::Ack));
+        if let Some(id) = id
+            && is_valid
+            && packet.desires_ack()
+        {
+            answers.push(Acknowledgment::Ack(id));
+        }
         for ack in rsvp::acks(&answers) {
             self.send_once(local, packet.hop().unwrap_or(source), &ack);
         }
@@ -94,15 +103,16 @@ impl Signaller {
         body: &Body,
         id: Option<MessageId>,
     ) -> bool {
-        let leg = self.lsps.get(&key).and_then(|lsp| lsp.leg(side_of(body)));
-        let last = leg.filter(|leg| leg.neighbor == from).and_then(|leg| leg.received);
+        let segment = self.lsps.get(&key).and_then(|lsp| lsp.segment(side_of(body)));
+        let last =
+            segment.filter(|segment| segment.neighbor == from).and_then(|segment| segment.received);
         id.zip(last).is_some_and(|(id, last)| id.is_before(last))
     }
 
     fn note_received(&mut self, from: Ipv4Addr, key: LspKey, side: Side, id: Option<MessageId>) {
-        let leg = self.lsps.get_mut(&key).and_then(|lsp| lsp.leg_mut(side));
-        if let Some(leg) = leg.filter(|leg| leg.neighbor == from) {
-            self.delivery.set_received(key, side, leg, id);
+        let segment = self.lsps.get_mut(&key).and_then(|lsp| lsp.segment_mut(side));
+        if let Some(segment) = segment.filter(|segment| segment.neighbor == from) {
+            self.delivery.set_received(key, side, segment, id);
         }
     }
 }

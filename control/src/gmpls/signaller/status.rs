@@ -1,112 +1,37 @@
-//! What the signaller is told, and what it reports.
+//! What the signaller reports of its LSPs and links.
 
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::Ipv4Addr;
 
 use serde::Serialize;
 
-use super::Signaller;
-use super::lsp::{Leg, Lsp};
-use crate::gmpls::message::{ADMIN_DOWN, DELETING};
-use crate::gmpls::route::Subobject;
-use crate::gmpls::{Hop, LabelSet, Labels, LinkType, LspKey, Protocol, Signal};
+use crate::gmpls::{Labels, Protocol, Signal};
 
-#[derive(Clone, Debug, PartialEq)]
-#[non_exhaustive]
-pub struct LinkConfig {
-    pub link_type: LinkType,
-    pub neighbor: Ipv4Addr,
-    /// Our interface id, and the neighbour's for the same link.
-    pub id: u32,
-    pub remote_id: Option<u32>,
-    /// The two ends of a numbered link.
-    pub address: Option<Ipv4Addr>,
-    pub remote_address: Option<IpAddr>,
-    /// Both, without it.
-    pub protocol: Option<Protocol>,
-    /// One of the link flags of RFC 3471, section 7.1.
-    pub protection: u8,
-    pub channels: u32,
-    pub bytes_per_second: f64,
-}
-
-impl LinkConfig {
-    pub fn new(link_type: LinkType, neighbor: Ipv4Addr, id: u32) -> LinkConfig {
-        let channels = if link_type == LinkType::Lambda { 80 } else { 1 };
-        LinkConfig {
-            link_type,
-            neighbor,
-            id,
-            remote_id: None,
-            address: None,
-            remote_address: None,
-            protocol: None,
-            protection: 0x02,
-            channels,
-            bytes_per_second: f64::INFINITY,
-        }
-    }
-
-    pub fn speaks(&self, protocol: Protocol) -> bool {
-        self.protocol.is_none_or(|own| own == protocol)
-    }
-}
-
-/// An LSP that starts here.
-#[derive(Clone, Debug, PartialEq)]
-#[non_exhaustive]
-pub struct Intent {
-    pub id: u16,
-    pub protocol: Protocol,
-    pub egress: Ipv4Addr,
-    pub signal: Signal,
-    /// The nodes after this one.
-    pub route: Vec<Hop>,
-    /// Any that leads to the next node, without it.
-    pub link: Option<String>,
-    pub is_bidirectional: bool,
-    /// For the first link.
-    pub label_set: LabelSet,
-    /// The link flags of which each link must have one; or zero.
-    pub protection: u8,
-    pub is_admin_down: bool,
-    /// The LSP for which this is the secondary. It is connected only while that one is down.
-    pub primary: Option<String>,
-}
-
-impl Intent {
-    pub fn new(id: u16, protocol: Protocol, egress: Ipv4Addr, signal: Signal) -> Intent {
-        Intent {
-            id,
-            protocol,
-            egress,
-            signal,
-            route: Vec::new(),
-            link: None,
-            is_bidirectional: true,
-            label_set: LabelSet::default(),
-            protection: 0,
-            is_admin_down: false,
-            primary: None,
-        }
-    }
-}
-
+/// This node's place in an LSP.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Role {
+    /// The LSP starts here.
     Ingress,
+    /// It passes through.
     Transit,
+    /// It ends here.
     Egress,
 }
 
+/// How far an LSP has come, at this node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum LspState {
+    /// It is configured here, and waits to be signalled again after a failure.
     Down,
+    /// The next node or the fabric has not answered.
     Pending,
+    /// It has its labels, and is connected.
     Up,
+    /// It has its labels, and the ingress has marked it administratively down.
     AdminDown,
+    /// Its graceful deletion is in progress (RFC 3473, section 7.2.1).
     Deleting,
     /// A secondary LSP that has its labels, and is not in use.
     Standby,
@@ -116,203 +41,80 @@ pub enum LspState {
 #[derive(Clone, Debug, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct Termination {
+    /// The TE link's name.
     pub link: String,
+    /// The router id at the link's far end.
     pub neighbor: Ipv4Addr,
-    /// The labels with which we receive on it, and with which we send.
+    /// The labels with which we receive. `None` until they are known, or if the LSP has no such
+    /// direction.
     pub rx: Option<Labels>,
+    /// The labels with which we send, likewise.
     pub tx: Option<Labels>,
 }
 
-/// An entry of the cross-connect table. At the ingress there is no `from`, and at the egress no `to`.
+/// An entry of the cross-connect table: how one LSP passes through this node.
 #[derive(Clone, Debug, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct CrossConnect {
+    /// The LSP's name, or `ingress/id` if it was signalled without one.
     pub name: String,
+    /// The router id at which the LSP starts.
     pub ingress: Ipv4Addr,
+    /// The address at which it ends.
     pub egress: Ipv4Addr,
+    /// RSVP's Tunnel ID, or CR-LDP's Local CR-LSP ID.
     pub id: u16,
+    /// The name of what it carries, such as `VC-4`.
     pub signal: String,
+    /// The link toward the ingress. `None` at the ingress.
     pub from: Option<Termination>,
+    /// The link toward the egress. `None` at the egress, and while the LSP is down.
     pub to: Option<Termination>,
 }
 
+/// What is reported of one LSP.
 #[derive(Clone, Debug, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct LspStatus {
+    /// Its identity, links and labels.
     #[serde(flatten)]
     pub connection: CrossConnect,
+    /// Whether it is up.
     pub state: LspState,
+    /// Why it is not up; or, if it is, a recent error that has not ended it.
     pub reason: Option<String>,
+    /// This node's place in it.
     pub role: Role,
+    /// The protocol that signals it.
     pub protocol: Protocol,
+    /// Whether it also carries traffic toward the ingress.
     pub bidirectional: bool,
     /// The nodes that RSVP has recorded, from the ingress on.
     pub route: Vec<Ipv4Addr>,
+    /// The signal whose name is in `connection`.
     #[serde(skip)]
     pub carried: Signal,
 }
 
+/// What is reported of one TE link.
 #[derive(Clone, Debug, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct LinkStatus {
+    /// Its name in the config.
     pub name: String,
+    /// The name of its type, such as `stm-16`.
     #[serde(rename = "type")]
     pub link_type: String,
+    /// The router id at its far end.
     pub neighbor: Ipv4Addr,
+    /// Our interface id for it.
     pub id: u32,
     /// The protocols by which the neighbour can be reached at present.
     pub control: Vec<Protocol>,
+    /// How many LSPs use it.
     pub lsps: usize,
+    /// The share that is in use, from 0 to 1.
     pub load: f64,
+    /// Rows of text that show which timeslots or channels are in use. Empty for a packet link.
     pub map: Vec<String>,
-}
-
-impl Lsp {
-    pub(super) fn cross_connect(&self, key: LspKey) -> CrossConnect {
-        let end = |leg: &Leg, rx: &Option<Labels>, tx: &Option<Labels>| Termination {
-            link: leg.link.clone(),
-            neighbor: leg.neighbor,
-            rx: rx.clone(),
-            tx: tx.clone(),
-        };
-        let request = &self.request;
-        CrossConnect {
-            name: if request.name.is_empty() {
-                format!("{}/{}", key.ingress, key.id)
-            } else {
-                request.name.clone()
-            },
-            ingress: key.ingress,
-            egress: request.egress,
-            id: key.id,
-            signal: request.signal.to_string(),
-            from: self.previous.as_ref().map(|leg| end(leg, &leg.down, &leg.up)),
-            to: self.next.as_ref().map(|leg| end(leg, &leg.up, &leg.down)),
-        }
-    }
-}
-
-impl Signaller {
-    fn describe(&self, key: LspKey, lsp: &Lsp) -> LspStatus {
-        let (state, reason) = match (lsp.is_up, &lsp.next) {
-            _ if lsp.request.admin & DELETING != 0 => {
-                (LspState::Deleting, Some("it is being deleted".to_owned()))
-            }
-            (true, _) if lsp.request.admin & ADMIN_DOWN != 0 => {
-                (LspState::AdminDown, Some("it is administratively down".to_owned()))
-            }
-            (true, _) if lsp.request.is_secondary() => {
-                (LspState::Standby, Some("it is a secondary LSP, and is not needed".to_owned()))
-            }
-            (true, _) => (LspState::Up, lsp.warning.as_ref().map(|(warning, _)| warning.clone())),
-            (_, Some(next)) if lsp.reply.is_none() => {
-                (LspState::Pending, Some(format!("{} has not answered", next.neighbor)))
-            }
-            _ => (LspState::Pending, Some("the fabric has not answered".to_owned())),
-        };
-        let nodes = |steps: &Option<Vec<Subobject>>| {
-            steps.iter().flatten().filter_map(Subobject::address).collect::<Vec<_>>()
-        };
-        let before = nodes(&lsp.request.recorded);
-        let after = lsp.reply.as_ref().map(|reply| nodes(&reply.recorded)).unwrap_or_default();
-        let route = before
-            .into_iter()
-            .rev()
-            .chain(lsp.request.recorded.as_ref().map(|_| self.node))
-            .chain(after)
-            .collect();
-        let role = lsp.role();
-        let bidirectional = lsp.request.upstream.is_some();
-        LspStatus {
-            connection: lsp.cross_connect(key),
-            state,
-            reason,
-            role,
-            protocol: key.protocol,
-            bidirectional,
-            route,
-            carried: lsp.request.signal,
-        }
-    }
-
-    /// An LSP that starts here, whether it is signalled or not.
-    pub fn own_lsp(&self, name: &str) -> Option<LspStatus> {
-        let wish = self.wishes.get(name)?;
-        let key = self.key_of(&wish.intent);
-        let intent = &wish.intent;
-        if let Some(status) = self.lsps.get(&key).map(|lsp| self.describe(key, lsp)) {
-            // A refusal says more than the attempt that follows it.
-            return Some(LspStatus {
-                reason: wish
-                    .failure
-                    .clone()
-                    .filter(|_| status.state == LspState::Pending)
-                    .or(status.reason.clone()),
-                ..status
-            });
-        }
-        let connection = CrossConnect {
-            name: name.to_owned(),
-            ingress: self.node,
-            egress: intent.egress,
-            id: intent.id,
-            signal: intent.signal.to_string(),
-            from: None,
-            to: None,
-        };
-        let state = LspState::Down;
-        let role = Role::Ingress;
-        let reason = wish.failure.clone();
-        Some(LspStatus {
-            connection,
-            state,
-            reason,
-            role,
-            protocol: intent.protocol,
-            bidirectional: intent.is_bidirectional,
-            route: Vec::new(),
-            carried: intent.signal,
-        })
-    }
-
-    /// An LSP that ends here.
-    pub fn incoming_lsp(&self, ingress: Ipv4Addr, id: u16) -> Option<LspStatus> {
-        let first = LspKey { protocol: Protocol::RsvpTe, ..LspKey::cr_ldp(ingress, id) };
-        let candidates =
-            self.lsps.range(first..).take_while(|(key, _)| (key.ingress, key.id) == (ingress, id));
-        candidates
-            .filter(|(_, lsp)| lsp.role() == Role::Egress)
-            .max_by_key(|(_, lsp)| lsp.is_up)
-            .map(|(key, lsp)| self.describe(*key, lsp))
-    }
-
-    pub fn lsps(&self) -> Vec<LspStatus> {
-        let others = self
-            .lsps
-            .iter()
-            .filter(|(key, _)| !self.wish_names.contains_key(key))
-            .map(|(key, lsp)| self.describe(*key, lsp));
-        self.wishes.keys().filter_map(|name| self.own_lsp(name)).chain(others).collect()
-    }
-
-    pub fn links(&self) -> Vec<LinkStatus> {
-        let status = |(name, link): (&String, &super::Link)| LinkStatus {
-            name: name.clone(),
-            link_type: link.config.link_type.to_string(),
-            neighbor: link.config.neighbor,
-            id: link.config.id,
-            control: [Protocol::RsvpTe, Protocol::CrLdp]
-                .into_iter()
-                .filter(|protocol| {
-                    self.channels
-                        .get(&(link.config.neighbor, *protocol))
-                        .is_some_and(|channel| channel.is_up)
-                })
-                .collect(),
-            lsps: link.lsps,
-            load: link.space.load(),
-            map: link.space.map(),
-        };
-        self.links.iter().map(status).collect()
-    }
 }

@@ -1,10 +1,11 @@
-//! Every way for an LSP to end: errors, tears and time.
+//! Every way for an LSP to end: errors, tears and timeouts. Refreshes share their timer, so they
+//! are here too.
 
 use std::time::Duration;
 
 use plesio_dataplane::Time;
 
-use super::lsp::{Leg, Lsp, Side};
+use super::lsp::{Lsp, Segment, Side};
 use super::{Output, Role, Signaller};
 use crate::gmpls::message::{Body, Failure};
 use crate::gmpls::problem::Problem;
@@ -18,48 +19,52 @@ impl Signaller {
     fn forget(&mut self, key: LspKey, reason: String, now: Time) {
         let Some(mut lsp) = self.lsps.remove(&key) else { return };
         for side in Side::BOTH {
-            if let Some(leg) = lsp.leg_mut(side) {
-                self.delivery.forget_advertised(leg);
-                self.delivery.set_received(key, side, leg, None);
+            if let Some(segment) = lsp.segment_mut(side) {
+                self.delivery.forget_advertised(segment);
+                self.delivery.set_received(key, side, segment, None);
             }
         }
         self.has_changed |= lsp.role() != Role::Transit;
-        self.outputs.extend(
-            lsp.connection
-                .filter(|_| self.has_fabric)
-                .map(|(connection, _)| Output::Disconnect(Box::new(connection))),
-        );
-        lsp.next
-            .iter()
-            .filter(|_| key.protocol == Protocol::CrLdp)
-            .for_each(|next| _ = self.requests.remove(&next.envelope.handle));
-        lsp.previous.into_iter().chain(lsp.next).for_each(|leg| self.close_leg(leg));
-        self.postpone(key, reason, now);
+        if self.has_fabric
+            && let Some((connection, _)) = lsp.connection
+        {
+            self.outputs.push_back(Output::Disconnect(Box::new(connection)));
+        }
+        if key.protocol == Protocol::CrLdp
+            && let Some(next) = &lsp.next
+        {
+            self.requests.remove(&next.envelope.handle);
+        }
+        for segment in lsp.previous.into_iter().chain(lsp.next) {
+            self.close_segment(segment);
+        }
+        self.schedule_retry(key, reason, now);
     }
 
-    /// Toward the egress.
+    /// Removes an LSP here and toward the egress.
     pub(super) fn tear_down(&mut self, key: LspKey, now: Time) {
         self.send_on(key, Side::Next, &Body::PathTear, now);
         self.forget(key, String::new(), now);
     }
 
-    /// Both ways. The ingress then starts afresh.
+    /// Removes an LSP here and in both directions. The ingress then signals it afresh.
     pub(super) fn withdraw(&mut self, key: LspKey, reason: String, now: Time) {
         self.send_on(key, Side::Previous, &Body::ResvTear, now);
         self.send_on(key, Side::Next, &Body::PathTear, now);
         self.forget(key, reason, now);
     }
 
-    /// For a problem at this node.
+    /// Removes an LSP because of a problem at this node, and reports that toward the ingress.
     pub(super) fn fail(&mut self, key: LspKey, problem: Problem, now: Time) {
-        self.abandon(key, &self.failure(problem), true, now);
+        self.remove_after_error(key, &self.failure(problem), true, now);
     }
 
-    fn abandon(&mut self, key: LspKey, failure: &Failure, tells_next: bool, now: Time) {
+    fn remove_after_error(&mut self, key: LspKey, failure: &Failure, tells_next: bool, now: Time) {
         let passed =
             Failure { is_removed: true, acceptable: LabelSet::default(), ..failure.clone() };
         self.send_on(key, Side::Previous, &Body::PathErr(passed), now);
-        // CR-LDP has no Path_State_Removed, and a router of plain MPLS need not know it.
+        // An established LSP also needs a tear upstream where the error alone would not remove it:
+        // CR-LDP has no Path_State_Removed, and a plain MPLS-TE router may not know that flag.
         let needs_tear =
             |lsp: &Lsp| key.protocol == Protocol::CrLdp || lsp.request.signal.is_plain();
         if self.lsps.get(&key).is_some_and(|lsp| lsp.is_up && needs_tear(lsp)) {
@@ -78,34 +83,37 @@ impl Signaller {
         }
     }
 
-    /// Before we stop.
+    /// Tears down every LSP, before this node stops.
     pub fn shut_down(&mut self, now: Time) {
-        self.wish_names.clear();
-        self.keys_where(|_| true)
-            .into_iter()
-            .for_each(|key| self.fail(key, Problem::NO_ROUTE, now));
+        self.configured_names.clear();
+        for key in self.keys_where(|_| true) {
+            self.fail(key, Problem::NO_ROUTE, now);
+        }
     }
 
     /// RFC 3473, section 4.4: an error ends an LSP only if it says that the state is gone.
     pub(super) fn handle_path_error(&mut self, key: LspKey, failure: Failure, now: Time) {
-        if self.offer_other_labels(key, &failure, now) {
+        let is_retried = self.offer_other_labels(key, &failure, now);
+        if is_retried {
             return;
         }
         let Some(lsp) = self.lsps.get(&key) else { return };
-        // A refused change leaves the LSP as it was. A neighbour that gives it up also withdraws it.
+        // A refused modification leaves the LSP as it was. If the neighbour has dropped the LSP, a
+        // Label Withdraw follows.
         if lsp.next.as_ref().is_some_and(|next| next.envelope.is_modification) {
             return self.note_warning(key, &failure, now);
         }
         let is_refusal = lsp.role() == Role::Ingress && lsp.reply.is_none();
         if failure.is_removed || (is_refusal && failure.problem.0 != Problem::NOTIFY) {
-            return self.abandon(key, &failure, !failure.is_removed, now);
+            return self.remove_after_error(key, &failure, !failure.is_removed, now);
         }
         self.note_warning(key, &failure, now);
         let passed = Failure { acceptable: LabelSet::default(), ..failure };
         self.send_on(key, Side::Previous, &Body::PathErr(passed), now);
     }
 
-    /// Returns whether the neighbour has refused our upstream labels, and gets others.
+    /// If the next node has refused our Upstream Label, sends the request again with another.
+    /// Returns whether it did.
     fn offer_other_labels(&mut self, key: LspKey, failure: &Failure, now: Time) -> bool {
         let node = self.neighbor_at(failure.node).unwrap_or(failure.node);
         let Some(lsp) = self.lsps.get_mut(&key) else { return false };
@@ -117,10 +125,11 @@ impl Signaller {
         let offered = lsp.forwarded.as_ref().and_then(|forwarded| forwarded.upstream.as_ref());
         let next = lsp.next.as_ref().filter(|next| next.neighbor == node);
         let Some((offered, next)) = offered.zip(next) else { return false };
-        // Labels that we have yielded are the neighbour's now, and can't be chosen anyway.
+        // Labels that we gave up in a contention are now the neighbour's, so they need not be
+        // excluded.
         let refused = if next.held.is_empty() { Vec::new() } else { offered.units() };
         let set = std::mem::take(&mut lsp.constraint);
-        let is_free_to_choose = set.parts.iter().all(|(action, _)| action % 2 == 1);
+        let is_free_to_choose = set.only_excludes();
         let acceptable = &failure.acceptable;
         let has_offer = acceptable.is_well_formed() && !acceptable.parts.is_empty();
         lsp.constraint = if is_free_to_choose && has_offer {
@@ -136,7 +145,7 @@ impl Signaller {
     }
 
     /// A ResvErr changes no state (RFC 2205, section 3.1.8). A node that gives up sends a PathTear.
-    pub(super) fn handle_reply_error(&mut self, key: LspKey, failure: Failure, now: Time) {
+    pub(super) fn handle_resv_error(&mut self, key: LspKey, failure: Failure, now: Time) {
         self.note_warning(key, &failure, now);
         let passed = Failure { acceptable: LabelSet::default(), is_removed: false, ..failure };
         self.send_on(key, Side::Next, &Body::ResvErr(passed), now);
@@ -149,32 +158,38 @@ impl Signaller {
         }
     }
 
-    /// One of the LSP's times has come.
-    pub(super) fn age(&mut self, key: LspKey, now: Time) {
+    /// Handles whichever of the LSP's deadlines have passed: deletion, timeout or refresh.
+    pub(super) fn handle_lsp_timer(&mut self, key: LspKey, now: Time) {
         let Some(lsp) = self.lsps.get_mut(&key) else { return };
-        let has_lapsed = |leg: &mut Option<Leg>| {
-            let Some(leg) =
-                leg.as_mut().filter(|leg| leg.expires.is_some_and(|expires| expires <= now))
-            else {
+        // Returns whether the neighbour's state has timed out. While its control channel is held for a
+        // restart, the state gets more time instead.
+        let check_expiry = |segment: &mut Option<Segment>| {
+            let Some(segment) = segment else { return false };
+            if segment.expires.is_none_or(|expires| expires > now) {
                 return false;
-            };
-            let is_held = self
-                .channels
-                .get(&(leg.neighbor, key.protocol))
-                .and_then(|channel| channel.held_until)
-                .is_some_and(|until| until > now);
-            leg.expires = Some(now + leg.lifetime.max(Duration::from_secs(30)));
+            }
+            let channel = self.channels.get(&(segment.neighbor, key.protocol));
+            let is_held = channel.and_then(|it| it.held_until).is_some_and(|until| until > now);
+            segment.expires = Some(now + segment.lifetime.max(Duration::from_secs(30)));
             !is_held
         };
-        if lsp.delete_by.is_some_and(|due| due <= now) || has_lapsed(&mut lsp.previous) {
+        if lsp.delete_by.is_some_and(|due| due <= now) {
             return self.tear_down(key, now);
         }
-        if has_lapsed(&mut lsp.next) {
+        let has_path_expired = check_expiry(&mut lsp.previous);
+        if has_path_expired {
+            return self.tear_down(key, now);
+        }
+        let has_resv_expired = check_expiry(&mut lsp.next);
+        if has_resv_expired {
             return self.withdraw(key, "the next node has stopped confirming it".to_owned(), now);
         }
-        lsp.warning.take_if(|(_, until)| *until <= now);
+        if lsp.warning.as_ref().is_some_and(|(_, until)| *until <= now) {
+            lsp.warning = None;
+        }
         if lsp.refresh_at <= now {
-            // RFC 2205 spreads refreshes from half the period to one and a half.
+            // Each refresh comes after 0.5 to 1.5 periods (RFC 2205, section 3.7). Multiples of the
+            // golden ratio spread them evenly, without a random source.
             self.serial += 1;
             lsp.refresh_at =
                 now + self.refresh.mul_f64(0.5 + (self.serial as f64 * 0.618_034).fract());
@@ -187,7 +202,8 @@ impl Signaller {
         let Some(lsp) = self.lsps.get_mut(&key) else { return };
         let awaits_reply = lsp.awaits_reply();
         if key.protocol == Protocol::CrLdp {
-            // Only a request that has yielded its labels is repeated.
+            // CR-LDP has no refreshes. Only a request that gave up its labels in a contention is
+            // sent again.
             if awaits_reply && lsp.next.as_ref().is_some_and(|next| next.held.is_empty()) {
                 self.send_request(key, now);
             }
@@ -195,13 +211,17 @@ impl Signaller {
         }
         if let Some(next) = lsp.next.as_mut().filter(|next| awaits_reply && next.envelope.is_plain)
         {
-            // A neighbour that forwards no IP never sees a Router Alert, so both ways are tried.
+            // A neighbour that does not forward IP never sees a Router Alert, so retries alternate
+            // between that and sending straight to it.
             let has_adjacency = self.links.get(&next.link).is_some_and(|it| it.adjacency.is_some());
             next.alerts_routers = has_adjacency && !next.alerts_routers;
         }
         for side in [Side::Next, Side::Previous] {
-            let Some(leg) = self.lsps.get(&key).and_then(|lsp| lsp.leg(side)) else { continue };
-            let is_needless = self.is_summarized(leg, now) || self.is_restarting(leg.neighbor, now);
+            let Some(segment) = self.lsps.get(&key).and_then(|lsp| lsp.segment(side)) else {
+                continue;
+            };
+            let is_needless =
+                self.is_summarized(segment, now) || self.is_restarting(segment.neighbor, now);
             if !is_needless || (side == Side::Next && awaits_reply) {
                 self.send_state(key, side, now);
             }

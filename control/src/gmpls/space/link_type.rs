@@ -4,7 +4,6 @@ use std::fmt;
 use std::str::FromStr;
 
 use super::sdh::{Root, Tree, Unit};
-use super::{Part, Shape};
 use crate::gmpls::problem::Problem;
 use crate::gmpls::signal::{FSC, L2SC, LSC, OCH_2G5, PSC, STM_0, STM_SIZES, TDM, VC_4, encoding};
 use crate::gmpls::{Signal, Traffic};
@@ -12,20 +11,29 @@ use crate::gmpls::{Signal, Traffic};
 /// The labels of one signal must fit an LDP PDU twice over.
 const MOST_COMPONENTS: u32 = 336;
 
+/// The kind of a TE link, which decides the signals that it carries and the form of its labels.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum LinkType {
-    /// STM-N or OC-3N, by its AUGs; none for STM-0 or OC-1.
+    /// An STM-N or OC-3N line.
     Sdh {
+        /// N, the number of AUG-1s or STS-3s. Zero for STM-0 or OC-1.
         augs: u16,
+        /// Whether it has SONET's multiplex, and not SDH's.
         is_sonet: bool,
     },
-    /// A high-order LSP, as a link for low-order ones.
+    /// A VC-4 LSP, used as a link for lower-order LSPs.
     Vc4,
+    /// A VC-3 or STS-1 LSP, used in the same way.
     Vc3,
+    /// A G.709 OTUk, with k from 1 to 3.
     Otu(u8),
+    /// PDH ports, each of which carries one whole signal.
     Pdh,
+    /// A fibre whose wavelengths are switched.
     Lambda,
+    /// Ports that are switched whole.
     Fiber,
+    /// An MPLS link, on which an LSP reserves bandwidth.
     Packet,
 }
 
@@ -48,12 +56,13 @@ impl LinkType {
         }
     }
 
-    /// Says why, if it can never carry this signal.
+    /// Checks that a link of this type could carry the signal if it were empty. The error says why
+    /// not.
     pub fn check(self, signal: &Signal) -> Result<(), String> {
-        self.shape(&signal.in_transit()).map(drop).map_err(|problem| problem.to_string())
+        self.footprint(&signal.in_transit()).map(drop).map_err(|problem| problem.to_string())
     }
 
-    pub(in crate::gmpls) fn shape(self, signal: &Signal) -> Result<Shape, Problem> {
+    pub(in crate::gmpls) fn footprint(self, signal: &Signal) -> Result<Footprint, Problem> {
         let is_layer_2 = signal.encoding == encoding::ETHERNET && signal.switching == L2SC;
         let (is_encoding, switching) = match self {
             // Frames are switched by a label on a packet link, and by the port on a fibre.
@@ -65,20 +74,30 @@ impl LinkType {
             LinkType::Lambda => (
                 matches!(
                     signal.encoding,
-                    2 | encoding::SDH | 7 | encoding::LAMBDA | 11 | encoding::OPTICAL_CHANNEL
+                    encoding::ETHERNET
+                        | encoding::SDH
+                        | encoding::DIGITAL_WRAPPER
+                        | encoding::LAMBDA
+                        | encoding::FIBER_CHANNEL
+                        | encoding::OPTICAL_CHANNEL
                 ),
                 LSC..=LSC,
             ),
             LinkType::Fiber => (
                 matches!(
                     signal.encoding,
-                    2 | encoding::SDH | 7 | encoding::LAMBDA | encoding::FIBER | 11
+                    encoding::ETHERNET
+                        | encoding::SDH
+                        | encoding::DIGITAL_WRAPPER
+                        | encoding::LAMBDA
+                        | encoding::FIBER
+                        | encoding::FIBER_CHANNEL
                 ),
                 FSC..=FSC,
             ),
             _ => (signal.encoding == encoding::SDH, TDM..=TDM),
         };
-        let (part, count) = match (self, signal.traffic) {
+        let (resource, count) = match (self, signal.traffic) {
             _ if !is_encoding => return Err(Problem::ENCODING),
             _ if !switching.contains(&signal.switching) => return Err(Problem::SWITCHING_TYPE),
             (_, Traffic::Sonet { multiplier: 0, .. } | Traffic::Otn { multiplier: 0, .. }) => {
@@ -87,31 +106,31 @@ impl LinkType {
             (_, Traffic::Rate(bytes)) if !(0.0..f32::INFINITY).contains(&bytes) => {
                 return Err(Problem::BAD_TSPEC);
             }
-            (LinkType::Packet, Traffic::Rate(bytes)) => (Part::Bandwidth(bytes.into()), 1),
+            (LinkType::Packet, Traffic::Rate(bytes)) => (Resource::Bandwidth(bytes.into()), 1),
             (LinkType::Sdh { augs, .. }, Traffic::Rate(_))
                 if signal.transparent_augs() == Some(augs) =>
             {
-                (Part::Transparent, 1)
+                (Resource::Transparent, 1)
             }
             (LinkType::Pdh | LinkType::Lambda | LinkType::Fiber, Traffic::Rate(_)) => {
-                (Part::Channel, signal.band.unwrap_or(1))
+                (Resource::Channel, signal.band.unwrap_or(1))
             }
             (
                 LinkType::Lambda | LinkType::Fiber,
                 Traffic::Sonet { multiplier, .. }
                 | Traffic::Otn { signal_type: 0 | OCH_2G5..=8, multiplier, .. },
-            ) => (Part::Channel, multiplier.into()),
+            ) => (Resource::Channel, multiplier.into()),
             (LinkType::Otu(order), Traffic::Otn { signal_type, nvc, multiplier })
                 if (1..=order).contains(&signal_type) =>
             {
                 let slots = if (signal_type, order) == (2, 3) { 4 } else { 1 };
                 (
-                    Part::Odu(signal_type),
+                    Resource::Odu(signal_type),
                     (u32::from(nvc.max(1)) * u32::from(multiplier)).saturating_mul(slots),
                 )
             }
             (_, Traffic::Sonet { nvc, multiplier, .. }) => (
-                self.sonet_part(signal.traffic).ok_or(Problem::UNSUPPORTED)?,
+                self.sonet_resource(signal.traffic).ok_or(Problem::UNSUPPORTED)?,
                 u32::from(nvc.max(1)) * u32::from(multiplier),
             ),
             _ => return Err(Problem::UNSUPPORTED),
@@ -119,11 +138,15 @@ impl LinkType {
         let is_possible = count <= if signal.band.is_some() { 1024 } else { MOST_COMPONENTS }
             && (signal.band.is_none() || self == LinkType::Lambda);
         is_possible
-            .then_some(Shape { part, count: count as usize, is_band: signal.band.is_some() })
+            .then_some(Footprint {
+                resource,
+                count: count as usize,
+                is_band: signal.band.is_some(),
+            })
             .ok_or(Problem::UNSUPPORTED)
     }
 
-    fn sonet_part(self, traffic: Traffic) -> Option<Part> {
+    fn sonet_resource(self, traffic: Traffic) -> Option<Resource> {
         let Traffic::Sonet { signal_type, rcc, ncc, nvc, multiplier, transparency } = traffic
         else {
             return None;
@@ -131,14 +154,14 @@ impl LinkType {
         if let Some(size) = STM_SIZES.get(usize::from(signal_type.wrapping_sub(STM_0))) {
             let is_whole_link = matches!(self, LinkType::Sdh { augs, .. } if augs == *size)
                 && (nvc, multiplier) == (0, 1);
-            return (is_whole_link && transparency & 3 != 0).then_some(Part::Transparent);
+            return (is_whole_link && transparency & 3 != 0).then_some(Resource::Transparent);
         }
         // Peers built on the draft of RFC 4606 give an STS-3c no RCC, as SDH does a VC-4.
         let width = if rcc == 0 { 1 } else { ncc * u16::from(rcc & 1) };
         let is_legal = width == 1 || (signal_type == VC_4 && width > 1 && nvc == 0);
         let unit = Unit { signal_type, width };
         (is_legal && transparency & 3 == 0 && Tree::supports(self.root()?, unit))
-            .then_some(Part::Sdh(unit))
+            .then_some(Resource::Sdh(unit))
     }
 }
 
@@ -164,5 +187,47 @@ impl FromStr for LinkType {
         LinkType::all()
             .find(|known| known.to_string().eq_ignore_ascii_case(text.trim()))
             .ok_or_else(|| format!("{text:?} is not allowed; the choices are: {}", names()))
+    }
+}
+
+/// The kind of resource that one component of a signal takes.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Resource {
+    Sdh(Unit),
+    /// The whole of a SONET/SDH link.
+    Transparent,
+    /// An ODUj, or one of its tributary slots.
+    Odu(u8),
+    /// A wavelength or a port.
+    Channel,
+    /// Bytes a second. Its labels come from the node's pool.
+    Bandwidth(f64),
+}
+
+/// What a signal takes on one link: `count` resources of one kind.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(in crate::gmpls) struct Footprint {
+    pub(super) resource: Resource,
+    pub(super) count: usize,
+    pub(super) is_band: bool,
+}
+
+impl Footprint {
+    pub(in crate::gmpls) fn is_packet(self) -> bool {
+        matches!(self.resource, Resource::Bandwidth(_))
+    }
+
+    /// In bytes a second. It is zero for a circuit.
+    pub(in crate::gmpls) fn bandwidth(self) -> f64 {
+        if let Resource::Bandwidth(bytes) = self.resource { bytes } else { 0.0 }
+    }
+
+    /// G.709's NMC.
+    pub(in crate::gmpls) fn nmc(self, link_type: LinkType) -> u16 {
+        match (self.resource, link_type) {
+            (Resource::Odu(2), LinkType::Otu(3)) => 4,
+            (Resource::Odu(order), LinkType::Otu(link)) => u16::from(order < link),
+            _ => 0,
+        }
     }
 }

@@ -6,7 +6,7 @@ use crate::gmpls::signal::{VC_3, VC_3_VIA_AU_3, VC_4, is_sdh_width};
 
 const VT_3: u8 = 3;
 
-/// What lies under the labels of a link.
+/// The top of a link's multiplex tree.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Root {
     /// This many AUG-1s, or STS-3s.
@@ -33,26 +33,32 @@ struct Group {
     used: u16,
 }
 
+/// A third of an AUG-1: an AU-3 or STS-1, or a TUG-3 of its VC-4.
 #[derive(Clone, Copy, Default)]
 struct Third {
+    /// A VC-3 fills it.
     is_whole: bool,
     groups: [Group; 7],
 }
 
+/// An AUG-1, or STS-3.
 #[derive(Clone, Copy, Default)]
 struct Aug {
-    /// In twelfths of a group.
+    /// How much is in use, in twelfths of a group, so that every tributary is a whole number.
     load: u8,
+    /// A VC-4 fills it.
     is_whole: bool,
-    /// Whether its thirds are AU-3s, and not the TUG-3s of a VC-4. It counts while there is a load.
+    /// Whether its thirds are AU-3s, and not the TUG-3s of a VC-4. It means nothing while the load
+    /// is zero.
     has_au3: bool,
     thirds: [Third; 3],
 }
 
 const THIRD_LOAD: u8 = 7 * 12;
 
+/// A position in the tree. All but `m` count from 0.
 #[derive(Clone, Copy)]
-struct Place {
+struct Position {
     aug: usize,
     has_au3: bool,
     third: usize,
@@ -102,8 +108,9 @@ impl Tree {
         }
     }
 
-    /// Fields that mean nothing for this signal on this link are ignored.
-    fn locate(&self, unit: Unit, label: u32) -> Option<Place> {
+    /// The position that a label names, or `None` if it is not legal. Fields that mean nothing for
+    /// this signal on this link are ignored.
+    fn locate(&self, unit: Unit, label: u32) -> Option<Position> {
         let [s, u, k, l, m] =
             [label >> 16, label >> 12 & 0xF, label >> 8 & 0xF, label >> 4 & 0xF, label & 0xF];
         let (aug, has_au3, third) = match self.root {
@@ -119,7 +126,7 @@ impl Tree {
             let width = usize::from(unit.width);
             // The sizes that only SONET has may start at any STS-3.
             let is_aligned = aug % width == 0 || !is_sdh_width(unit.width);
-            return (is_aligned && aug + width <= self.augs.len()).then_some(Place {
+            return (is_aligned && aug + width <= self.augs.len()).then_some(Position {
                 aug,
                 has_au3: false,
                 third: 0,
@@ -138,7 +145,7 @@ impl Tree {
         } else {
             has_au3 || unit.signal_type == VC_3
         };
-        (is_in_range && suits).then(|| Place {
+        (is_in_range && suits).then(|| Position {
             aug,
             has_au3,
             third: third as usize - 1,
@@ -147,60 +154,61 @@ impl Tree {
         })
     }
 
-    /// How much is broken up by putting the signal there, if it fits: 0 for a group, up to 2 for a third.
-    fn cost(&self, unit: Unit, place: Place) -> Option<u8> {
-        let aug = &self.augs[place.aug];
+    /// How much free space the signal would break up there: 0 for none, 1 for an empty group, and 2
+    /// for an empty third. `None` if it does not fit.
+    fn cost(&self, unit: Unit, position: Position) -> Option<u8> {
+        let aug = &self.augs[position.aug];
         if unit.signal_type == VC_4 {
-            return self.augs[place.aug..][..unit.width.into()]
+            return self.augs[position.aug..][..unit.width.into()]
                 .iter()
                 .all(|aug| aug.load == 0)
                 .then_some(0);
         }
-        let third = &aug.thirds[place.third];
-        let group = aug.thirds[place.third].groups[place.group];
-        match () {
-            () if aug.is_whole
-                || third.is_whole
-                || (aug.load > 0 && aug.has_au3 != place.has_au3) =>
-            {
-                None
-            }
-            () if !unit.is_low_order() => third.is_empty().then_some(0),
-            () if group.used != 0 => (group.signal_type == unit.signal_type
-                && group.used >> place.m & 1 == 0)
-                .then_some(0),
-            () => Some(1 + u8::from(third.is_empty())),
+        let third = &aug.thirds[position.third];
+        let group = aug.thirds[position.third].groups[position.group];
+        let has_other_branch = aug.load > 0 && aug.has_au3 != position.has_au3;
+        if aug.is_whole || third.is_whole || has_other_branch {
+            return None;
         }
+        if !unit.is_low_order() {
+            return third.is_empty().then_some(0);
+        }
+        if group.used != 0 {
+            let is_free = group.used >> position.m & 1 == 0;
+            return (group.signal_type == unit.signal_type && is_free).then_some(0);
+        }
+        Some(1 + u8::from(third.is_empty()))
     }
 
     /// Takes or frees a place. Returns false, and changes nothing, if it can't be taken.
     pub(super) fn set(&mut self, unit: Unit, label: u32, is_taken: bool) -> bool {
-        let Some(place) =
-            self.locate(unit, label).filter(|place| !is_taken || self.cost(unit, *place).is_some())
+        let Some(position) = self
+            .locate(unit, label)
+            .filter(|position| !is_taken || self.cost(unit, *position).is_some())
         else {
             return false;
         };
         if unit.signal_type == VC_4 {
-            self.augs[place.aug..][..unit.width.into()].fill(Aug {
+            self.augs[position.aug..][..unit.width.into()].fill(Aug {
                 load: if is_taken { 3 * THIRD_LOAD } else { 0 },
                 is_whole: is_taken,
                 ..Aug::default()
             });
             return true;
         }
-        let aug = &mut self.augs[place.aug];
+        let aug = &mut self.augs[position.aug];
         let load = if unit.is_low_order() {
             12 / tributaries(unit.signal_type).count() as u8
         } else {
             THIRD_LOAD
         };
         aug.load = if is_taken { aug.load + load } else { aug.load - load };
-        aug.has_au3 = place.has_au3;
-        let third = &mut aug.thirds[place.third];
+        aug.has_au3 = position.has_au3;
+        let third = &mut aug.thirds[position.third];
         if unit.is_low_order() {
-            third.groups[place.group] = Group {
+            third.groups[position.group] = Group {
                 signal_type: unit.signal_type,
-                used: third.groups[place.group].used ^ 1 << place.m,
+                used: third.groups[position.group].used ^ 1 << position.m,
             };
         } else {
             third.is_whole = is_taken;
@@ -252,7 +260,9 @@ impl Tree {
                 .chunks_exact(width)
                 .zip(blocks.chunks_exact_mut(width))
                 .filter(|(augs, _)| augs.iter().all(|aug| aug.load == 0));
-            free.for_each(|(_, blocks)| blocks.fill(width));
+            for (_, blocks) in free {
+                blocks.fill(width);
+            }
         }
         let mut empty: Vec<usize> =
             (0..self.augs.len()).filter(|aug| self.augs[*aug].load == 0).collect();
@@ -268,10 +278,14 @@ impl Tree {
                 .map(|m| if used >> m & 1 != 0 { '#' } else { '.' })
                 .collect(),
         };
-        let third = |third: &Third| match () {
-            () if third.is_whole => "VC-3".to_owned(),
-            () if third.is_empty() => "free".to_owned(),
-            () => third.groups.iter().map(group).collect::<Vec<_>>().join(" "),
+        let third = |third: &Third| {
+            if third.is_whole {
+                "VC-3".to_owned()
+            } else if third.is_empty() {
+                "free".to_owned()
+            } else {
+                third.groups.iter().map(group).collect::<Vec<_>>().join(" ")
+            }
         };
         let row = |(aug, s): (&Aug, usize)| match self.root {
             Root::Vc3 { .. } => third(&aug.thirds[0]),

@@ -1,11 +1,11 @@
-//! Taking and freeing an LSP's labels on a link.
+//! Opens and closes an LSP's segments, and takes and frees their labels and bandwidth.
 
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use plesio_dataplane::Label;
 
-use super::lsp::Leg;
+use super::lsp::Segment;
 use super::{Link, Signaller};
 use crate::gmpls::labels::PLAIN;
 use crate::gmpls::message::{Envelope, Request};
@@ -15,8 +15,9 @@ use crate::gmpls::{LabelSet, Labels, LspKey, Protocol, Signal};
 const LINK_FLAGS: u32 = 0x3F;
 
 impl Link {
-    /// Changes one LSP's bandwidth, if there is room. Zero stands for an LSP that is not there.
-    fn rebook(&mut self, session: Option<LspKey>, old: f64, new: f64) -> bool {
+    /// Changes one LSP's reserved bandwidth from `old` to `new`, and returns false if there is no
+    /// room. `old` is zero for a new LSP, and `new` for one that ends.
+    fn change_reservation(&mut self, session: Option<LspKey>, old: f64, new: f64) -> bool {
         let Some(session) = session else { return self.space.reserve(new - old) };
         let largest = |all: &[f64]| all.iter().copied().fold(0.0, f64::max);
         let before = self.shared.remove(&session).unwrap_or_default();
@@ -24,7 +25,9 @@ impl Link {
         if let Some(place) = after.iter().position(|bytes| *bytes == old) {
             after.swap_remove(place);
         }
-        after.extend(Some(new).filter(|bytes| *bytes > 0.0));
+        if new > 0.0 {
+            after.push(new);
+        }
         let has_room = self.space.reserve(largest(&after) - largest(&before));
         let kept = if has_room { after } else { before };
         if !kept.is_empty() {
@@ -44,7 +47,8 @@ impl Signaller {
             .collect()
     }
 
-    /// If none works, the problem is that of the link that came closest.
+    /// Tries each link in turn. If none works, it returns the last one's problem, but prefers any
+    /// other problem to a wrong encoding.
     pub(super) fn first_that_works<T>(
         &mut self,
         names: Vec<String>,
@@ -67,42 +71,44 @@ impl Signaller {
         request.protection & LINK_FLAGS == 0 || request.protection & u32::from(offered) != 0
     }
 
-    /// A leg with no labels yet, if the link suits the request. The last link leads to the egress.
-    pub(super) fn open_leg(
+    /// A segment with no labels yet, if the link suits the request. `is_last` says that the link
+    /// leads to the egress.
+    pub(super) fn open_segment(
         &mut self,
         name: &str,
         key: LspKey,
         request: &Request,
         is_last: bool,
-    ) -> Result<Leg, Problem> {
+    ) -> Result<Segment, Problem> {
         let is_protected = self.protects(name, request);
         let link = self.links.get_mut(name).ok_or(Problem::NO_ROUTE)?;
         let signal = if is_last { request.signal } else { request.signal.in_transit() };
-        let shape = link.config.link_type.shape(&signal)?;
+        let footprint = link.config.link_type.footprint(&signal)?;
         if !is_protected {
             return Err(Problem::PROTECTION);
         }
         let session = request.desires_sharing().then(|| key.session());
-        if !link.rebook(session, 0.0, shape.bandwidth()) {
+        let has_room = link.change_reservation(session, 0.0, footprint.bandwidth());
+        if !has_room {
             return Err(Problem::NO_BANDWIDTH);
         }
         link.lsps += 1;
         let envelope = Envelope {
             traffic: Some(request.signal.traffic),
-            components: shape.components(link.config.link_type),
+            nmc: footprint.nmc(link.config.link_type),
             is_plain: request.signal.is_plain(),
             ..Envelope::default()
         };
-        Ok(Leg {
+        Ok(Segment {
             link: name.to_owned(),
             neighbor: link.config.neighbor,
-            shape,
+            footprint,
             session,
             envelope,
             alerts_routers: false,
             unnumbered_id: None,
-            down: None,
-            up: None,
+            downstream_labels: None,
+            upstream_labels: None,
             held: Vec::new(),
             expires: None,
             lifetime: Duration::ZERO,
@@ -116,46 +122,53 @@ impl Signaller {
     /// Gives a packet LSP another bandwidth on both of its links, or on neither.
     pub(super) fn resize(&mut self, key: LspKey, signal: &Signal) -> Result<(), Problem> {
         let Some(lsp) = self.lsps.get_mut(&key) else { return Ok(()) };
-        let mut rebook = |leg: &mut Leg, signal: &Signal| {
-            let link = self.links.get_mut(&leg.link).ok_or(Problem::NO_ROUTE)?;
-            let shape = link.config.link_type.shape(signal)?;
-            if !link.rebook(leg.session, leg.shape.bandwidth(), shape.bandwidth()) {
+        let mut change_reservation = |segment: &mut Segment, signal: &Signal| {
+            let link = self.links.get_mut(&segment.link).ok_or(Problem::NO_ROUTE)?;
+            let footprint = link.config.link_type.footprint(signal)?;
+            let has_room = link.change_reservation(
+                segment.session,
+                segment.footprint.bandwidth(),
+                footprint.bandwidth(),
+            );
+            if !has_room {
                 return Err(Problem::NO_BANDWIDTH);
             }
-            leg.shape = shape;
+            segment.footprint = footprint;
             Ok(())
         };
-        let Some(previous) = lsp.previous.as_mut().filter(|leg| leg.shape.is_packet()) else {
+        let Some(previous) = lsp.previous.as_mut().filter(|segment| segment.footprint.is_packet())
+        else {
             return Ok(());
         };
-        rebook(previous, signal)?;
-        let outcome = lsp.next.as_mut().map_or(Ok(()), |next| rebook(next, signal));
+        change_reservation(previous, signal)?;
+        let Some(next) = &mut lsp.next else { return Ok(()) };
+        let outcome = change_reservation(next, signal);
         if outcome.is_err() {
-            rebook(previous, &lsp.request.signal)?;
+            change_reservation(previous, &lsp.request.signal)?;
         }
         outcome
     }
 
-    /// Takes labels that the neighbour has chosen, or a route prescribes.
-    pub(super) fn claim(&mut self, leg: &mut Leg, labels: &Labels) -> bool {
-        if leg.shape.is_packet() {
+    /// Takes labels that the neighbour or an explicit route has chosen. Returns false if they can't
+    /// be had.
+    pub(super) fn claim(&mut self, segment: &mut Segment, labels: &Labels) -> bool {
+        if segment.footprint.is_packet() {
             // Of the reserved labels, only the two nulls can stand for an LSP.
             let is_usable = |label: Label| matches!(label.value(), 0 | 3 | 16..);
             return matches!(labels.values[..], [label] if Label::new(label).is_some_and(is_usable));
         }
-        self.links
-            .get_mut(&leg.link)
-            .is_some_and(|link| link.space.claim(leg.shape, labels, &mut leg.held))
+        let Some(link) = self.links.get_mut(&segment.link) else { return false };
+        link.space.claim(segment.footprint, labels, &mut segment.held)
     }
 
     /// Chooses labels with which we will receive: the first of `preferred` that can be had, or the best.
     pub(super) fn choose(
         &mut self,
-        leg: &mut Leg,
+        segment: &mut Segment,
         set: &LabelSet,
         preferred: &[Option<&Labels>],
     ) -> Option<Labels> {
-        if leg.shape.is_packet() {
+        if segment.footprint.is_packet() {
             let is_usable =
                 |label: &Label| *label >= Label::FIRST_UNRESERVED && !self.labels.is_taken(*label);
             let listed = set.listed().filter_map(Label::new).find(is_usable);
@@ -166,58 +179,73 @@ impl Signaller {
                 label = other;
             }
             self.labels.reserve(label);
-            leg.held.push(label.value());
+            segment.held.push(label.value());
             let mut labels = Labels::new(vec![label.value()]);
-            labels.kind = if leg.envelope.is_plain { PLAIN } else { labels.kind };
+            labels.kind = if segment.envelope.is_plain { PLAIN } else { labels.kind };
             return Some(labels).filter(|_| set.allows(label.value()));
         }
-        let kept = preferred.iter().flatten().find(|labels| {
-            labels.units().into_iter().all(|label| set.allows(label)) && self.claim(leg, labels)
-        });
-        kept.map(|labels| (*labels).clone())
-            .or_else(|| self.links.get_mut(&leg.link)?.space.choose(leg.shape, set, &mut leg.held))
+        for &labels in preferred.iter().flatten() {
+            if !labels.units().into_iter().all(|label| set.allows(label)) {
+                continue;
+            }
+            let is_taken = self.claim(segment, labels);
+            if is_taken {
+                return Some(labels.clone());
+            }
+        }
+        self.links.get_mut(&segment.link)?.space.choose(segment.footprint, set, &mut segment.held)
     }
 
-    /// Labels that would have done, for an error to offer.
-    pub(super) fn acceptable(&mut self, leg: &Leg) -> LabelSet {
-        let (Some(link), mut held) =
-            (self.links.get_mut(&leg.link).filter(|_| !leg.shape.is_packet()), Vec::new())
+    /// Some free labels for the segment, for an error's Acceptable Label Set.
+    pub(super) fn acceptable(&mut self, segment: &Segment) -> LabelSet {
+        let Some(link) =
+            self.links.get_mut(&segment.link).filter(|_| !segment.footprint.is_packet())
         else {
             return LabelSet::default();
         };
-        while held.len() < 64
-            && link.space.choose(leg.shape, &LabelSet::default(), &mut held).is_some()
-        {}
-        link.space.free(leg.shape, &held);
+        // Each choice is held until the end, so that the next one differs.
+        let mut held = Vec::new();
+        while held.len() < 64 {
+            let chosen = link.space.choose(segment.footprint, &LabelSet::default(), &mut held);
+            if chosen.is_none() {
+                break;
+            }
+        }
+        link.space.free(segment.footprint, &held);
         LabelSet::of(held)
     }
 
-    pub(super) fn free_labels(&mut self, leg: &mut Leg) {
-        let held = std::mem::take(&mut leg.held);
-        leg.down = None;
-        leg.up = None;
-        match self.links.get_mut(&leg.link) {
-            _ if leg.shape.is_packet() => {
-                held.into_iter().filter_map(Label::new).for_each(|label| self.labels.release(label))
+    pub(super) fn free_labels(&mut self, segment: &mut Segment) {
+        let held = std::mem::take(&mut segment.held);
+        segment.downstream_labels = None;
+        segment.upstream_labels = None;
+        if segment.footprint.is_packet() {
+            for label in held.into_iter().filter_map(Label::new) {
+                self.labels.release(label);
             }
-            link => link.into_iter().for_each(|link| link.space.free(leg.shape, &held)),
+        } else if let Some(link) = self.links.get_mut(&segment.link) {
+            link.space.free(segment.footprint, &held);
         }
     }
 
-    /// Frees an LSP's labels on its next link. It chooses again when it is refused, or repeated.
+    /// Frees an LSP's labels on its next link, and returns false if it has no such link. New ones
+    /// are chosen when its request is next sent.
     pub(super) fn give_up_labels(&mut self, key: LspKey) -> bool {
         let Some(mut next) = self.lsps.get_mut(&key).and_then(|lsp| lsp.next.take()) else {
             return false;
         };
         self.free_labels(&mut next);
         self.delivery.forget_advertised(&mut next);
-        self.lsps.get_mut(&key).map(|lsp| lsp.next = Some(next)).is_some()
+        if let Some(lsp) = self.lsps.get_mut(&key) {
+            lsp.next = Some(next);
+        }
+        true
     }
 
-    pub(super) fn close_leg(&mut self, mut leg: Leg) {
-        self.free_labels(&mut leg);
-        if let Some(link) = self.links.get_mut(&leg.link) {
-            link.rebook(leg.session, leg.shape.bandwidth(), 0.0);
+    pub(super) fn close_segment(&mut self, mut segment: Segment) {
+        self.free_labels(&mut segment);
+        if let Some(link) = self.links.get_mut(&segment.link) {
+            link.change_reservation(segment.session, segment.footprint.bandwidth(), 0.0);
             link.lsps -= 1;
         }
     }
