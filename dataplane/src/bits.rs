@@ -3,9 +3,11 @@
 /// Bytes from a line, read out at any bit offset.
 pub(crate) struct BitReader {
     bytes: Box<[u8]>,
+    /// How many of `bytes` are valid.
     len: usize,
     /// The next bit. It may lie beyond `len`, when bits that are still to come were skipped.
     position: usize,
+    /// How many bytes are kept behind the position.
     history: usize,
 }
 
@@ -24,7 +26,7 @@ impl BitReader {
         (self.position + bits).div_ceil(8).saturating_sub(self.len)
     }
 
-    /// The bits that have been appended and not yet read.
+    /// The bits that have been appended and not yet read. Negative after a skip beyond the input.
     pub(crate) fn buffered(&self) -> isize {
         8 * self.len as isize - self.position as isize
     }
@@ -60,8 +62,9 @@ impl BitReader {
 /// Packs bits into bytes, and keeps what is left over for the next call.
 #[derive(Default)]
 pub(crate) struct BitWriter {
-    /// Aligned to the top.
+    /// The bits that wait for their byte to fill, at the top of the word.
     carry: u64,
+    /// How many there are, from 0 to 7.
     pending: u32,
 }
 

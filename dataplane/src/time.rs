@@ -8,12 +8,15 @@ use std::time::Duration;
 pub struct Time(u64);
 
 impl Time {
+    /// The origin.
     pub const ZERO: Time = Time(0);
 
+    /// The instant so many nanoseconds after the origin.
     pub const fn from_nanos(nanos: u64) -> Time {
         Time(nanos)
     }
 
+    /// The nanoseconds since the origin.
     pub const fn as_nanos(self) -> u64 {
         self.0
     }
@@ -23,6 +26,7 @@ impl Time {
         Duration::from_nanos(self.0.saturating_sub(earlier.0))
     }
 
+    /// Negative if `other` is later.
     pub(crate) fn nanos_after(self, other: Time) -> i64 {
         self.0.wrapping_sub(other.0) as i64
     }
@@ -31,6 +35,7 @@ impl Time {
         self.nanos_after(other) as f64 * 1e-9
     }
 
+    /// So many nanoseconds later, or earlier if negative.
     pub(crate) fn shifted(self, nanos: i64) -> Time {
         Time(self.0.saturating_add_signed(nanos))
     }
@@ -44,6 +49,7 @@ impl Add<Duration> for Time {
     }
 }
 
+/// In nanoseconds, as are the other spans here.
 pub(crate) const MILLISECOND: i64 = 1_000_000;
 pub(crate) const SECOND: i64 = 1_000_000_000;
 /// One E1 or T1 frame.

@@ -224,7 +224,10 @@ fn an_interface_id_picks_its_link_and_comes_back() {
     for (id, expected) in [(1, Some("west")), (2, Some("west-2")), (3, None)] {
         let mut lsr = Lsr::new("stm-4");
         lsr.0.change_link("west", "west", |link| link.remote_id = Some(1));
-        lsr.0.change_link("west", "west-2", |link| (link.id, link.remote_id) = (12, Some(2)));
+        lsr.0.change_link("west", "west-2", |link| {
+            link.id = 12;
+            link.remote_id = Some(2);
+        });
         let interface = tlv(0x082D, &[WEST, 0, 0x0003_000C, WEST, id]);
         let answer = lsr.send(WEST, REQUEST, &request(&[interface])).remove(0);
         let link = lsr.0.node.lsps().pop().map(|lsp| lsp.connection.from.unwrap().link);

@@ -203,12 +203,12 @@ fn administrative_status_reaches_every_node_and_moves_no_label() {
 #[test]
 fn a_packet_link_counts_its_bandwidth() {
     let mut network = Network::chain(&["packet"]);
-    let mut wish = intent(1, Protocol::RsvpTe, "packet", &[1]);
+    let mut configured = intent(1, Protocol::RsvpTe, "packet", &[1]);
     network.change_link(1, "west", |link| link.bytes_per_second = 1500.0);
-    wish.signal.traffic = Traffic::Rate(1000.0);
-    network.add(0, "b", wish.clone());
-    wish.id = 2;
-    network.add(0, "a", wish);
+    configured.signal.traffic = Traffic::Rate(1000.0);
+    network.add(0, "b", configured.clone());
+    configured.id = 2;
+    network.add(0, "a", configured);
     network.run(0);
     assert_eq!(reason(&network), "bandwidth unavailable (1/2) at 192.0.2.2");
     network.nodes[0].remove_lsp("b", network.now);
@@ -228,13 +228,13 @@ proptest! {
         network.reducing = reducing.to_vec();
         (0..3).for_each(|node| network.restart(node));
         for (action, node, id, name, (is_rsvp, is_bidirectional), pause) in steps {
-            let mut wish = intent(id, BOTH[usize::from(is_rsvp)], &name, [&[1, 2][..], &[2], &[1, 0]][node]);
-            wish.is_bidirectional = is_bidirectional;
+            let mut configured = intent(id, BOTH[usize::from(is_rsvp)], &name, [&[1, 2][..], &[2], &[1, 0]][node]);
+            configured.is_bidirectional = is_bidirectional;
             match action {
                 0 => network.nodes[node].remove_lsp(&id.to_string(), network.now),
                 1 if network.isolated.is_none() => network.restart(node),
                 2 => network.set_sessions(network.isolated.unwrap_or(node), network.isolated.is_some()),
-                _ => network.add(node, &id.to_string(), wish),
+                _ => network.add(node, &id.to_string(), configured),
             }
             if pause > 0 {
                 network.run((pause - 1) * 5);

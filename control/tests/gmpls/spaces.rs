@@ -195,15 +195,18 @@ proptest! {
     ) {
         let mut link = space(&link_type);
         let mut live = Vec::<(String, Labels)>::new();
-        for (name, action, index, wish) in steps {
-            let wish = Labels::new(vec![suklm(match &name[..] {
-                "VC-11" | "VC-12" | "VC-2" | "VC-3" if wish[1] > 0 => [wish[0], wish[1], 0, wish[3], wish[4]],
-                "VC-11" | "VC-12" | "VC-2" | "VC-3" => wish,
-                _ => [wish[0], 0, 0, 0, 0],
+        for (name, action, index, wanted) in steps {
+            let wanted = Labels::new(vec![suklm(match &name[..] {
+                "VC-11" | "VC-12" | "VC-2" | "VC-3" if wanted[1] > 0 => [wanted[0], wanted[1], 0, wanted[3], wanted[4]],
+                "VC-11" | "VC-12" | "VC-2" | "VC-3" => wanted,
+                _ => [wanted[0], 0, 0, 0, 0],
             })]);
             match action {
-                0 if !live.is_empty() => Some(live.swap_remove(index.index(live.len()))).iter().for_each(|(name, labels)| link.release(&signal(name), labels)),
-                1 => live.extend(link.take(&signal(&name), &wish).then_some((name, wish))),
+                0 if !live.is_empty() => {
+                    let (name, labels) = live.swap_remove(index.index(live.len()));
+                    link.release(&signal(&name), &labels);
+                }
+                1 => live.extend(link.take(&signal(&name), &wanted).then_some((name, wanted))),
                 _ => live.extend(link.allocate(&signal(&name)).map(|labels| (name, labels))),
             }
         }

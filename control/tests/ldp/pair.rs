@@ -116,13 +116,15 @@ impl Pair {
             }
             Action::Send { connection, bytes } => {
                 self.sent[from].extend(messages(&bytes));
-                far_end(connection)
-                    .into_iter()
-                    .for_each(|far_end| self.agents[to].handle_data(far_end, &bytes, now));
+                if let Some(far_end) = far_end(connection) {
+                    self.agents[to].handle_data(far_end, &bytes, now);
+                }
             }
-            Action::Close { connection } => far_end(connection)
-                .into_iter()
-                .for_each(|far_end| self.agents[to].handle_closed(far_end, "closed", now)),
+            Action::Close { connection } => {
+                if let Some(far_end) = far_end(connection) {
+                    self.agents[to].handle_closed(far_end, "closed", now);
+                }
+            }
             _ => {}
         }
     }

@@ -5,12 +5,11 @@ use std::collections::VecDeque;
 use super::{Intake, Malformed, sized};
 use crate::playout::{Novelty, Packet, Reception, SequenceTracker};
 use crate::sender::{Outlet, Stamp};
+use crate::service::SIGNALLING_ENTRY_LEN;
 use crate::time::MILLISECOND;
 use crate::{PerTimeslot, Time, Timeslots, Treatment};
 
-/// One RFC 2833 event for each timeslot.
-pub(crate) const ENTRY_LEN: usize = 4;
-/// The event for ABCD bits of 0000.
+/// The RFC 2833 event code for ABCD bits of 0000. The other fifteen follow it.
 const FIRST_EVENT: u8 = 144;
 const REPEATS: u8 = 3;
 const REPEAT_FRAMES: usize = 40;
@@ -27,29 +26,35 @@ impl Repeater {
     /// Lets `frames` pass. If a packet is due, returns 0, 1 or 2 for a change, and 3 for a refresh.
     pub(super) fn pass(&mut self, frames: usize) -> Option<u8> {
         self.frames_to_wait = self.frames_to_wait.saturating_sub(frames);
-        (self.frames_to_wait == 0).then(|| {
-            let copy = self.sent;
-            self.sent = (copy + 1).min(REPEATS);
-            self.frames_to_wait = if self.sent < REPEATS { REPEAT_FRAMES } else { REFRESH_FRAMES };
-            copy
-        })
+        if self.frames_to_wait > 0 {
+            return None;
+        }
+        let copy = self.sent;
+        self.sent = (copy + 1).min(REPEATS);
+        self.frames_to_wait = if self.sent < REPEATS { REPEAT_FRAMES } else { REFRESH_FRAMES };
+        Some(copy)
     }
 }
 
-/// Tells when the far end may have missed our state: on set-up, and after loss in either direction.
+/// Detects when the far end may have missed our ABCD bits: after set-up, and after loss in either
+/// direction. It remembers which of three conditions held last time.
 #[derive(Default)]
 pub(super) struct Reconnection([bool; 3]);
 
 impl Reconnection {
     pub(super) fn happened(&mut self, reception: &Reception, outlet: &Outlet<'_>) -> bool {
         let health = [outlet.sender.has_route(), !reception.is_losing(), !reception.remote.loss];
-        std::mem::replace(&mut self.0, health).into_iter().zip(health).any(|(was, is)| is && !was)
+        let old_health = self.0;
+        self.0 = health;
+        old_health.into_iter().zip(health).any(|(was, is)| is && !was)
     }
 }
 
+/// The PSN-bound direction of a bundle's signalling packets.
 pub(super) struct SignallingSender {
     timeslots: Timeslots,
     state: PerTimeslot,
+    /// When the ABCD bits were read. The repeats of a change keep the first copy's timestamp.
     collected: Stamp,
     repeater: Repeater,
     reconnection: Reconnection,
@@ -76,14 +81,15 @@ impl SignallingSender {
         let has_changed =
             *abcd != self.state && self.timeslots.iter().any(|slot| abcd[slot] != self.state[slot]);
         self.state = *abcd;
-        if self.reconnection.happened(reception, outlet) || has_changed {
+        let has_reconnected = self.reconnection.happened(reception, outlet);
+        if has_reconnected || has_changed {
             self.repeater = Repeater::default();
         }
         let Some(copy) = self.repeater.pass(intake.block.frames().len()) else { return };
         if copy == 0 || copy == REPEATS {
             self.collected = intake.stamp(0);
         }
-        let mut entries = [[0; ENTRY_LEN]; 32];
+        let mut entries = [[0; SIGNALLING_ENTRY_LEN]; 32];
         for (entry, timeslot) in entries.iter_mut().zip(self.timeslots.iter()) {
             entry[0] = FIRST_EVENT + (abcd[timeslot] & 0xF);
         }
@@ -91,10 +97,12 @@ impl SignallingSender {
     }
 }
 
-/// Holds ABCD changes back for as long as the jitter buffer holds the timeslots that they go with.
+/// Delays changes of the ABCD bits by as much as the jitter buffer delays their timeslots.
 pub(super) struct DelayedSignalling {
+    /// `None` until a first state is due.
     current: Option<PerTimeslot>,
     coming: VecDeque<(Time, PerTimeslot)>,
+    /// In nanoseconds.
     delay: i64,
     idle: PerTimeslot,
 }
@@ -136,6 +144,7 @@ impl DelayedSignalling {
     }
 }
 
+/// The CE-bound direction of a bundle's signalling packets.
 pub(super) struct SignallingReceiver {
     timeslots: Timeslots,
     tracker: SequenceTracker,
@@ -161,15 +170,22 @@ impl SignallingReceiver {
         packet: Packet<'_>,
         may_be_padded: bool,
     ) -> Result<(), Malformed> {
-        let entries = sized(packet.payload, self.timeslots.len() * ENTRY_LEN, may_be_padded)?;
-        let events = entries.iter().step_by(ENTRY_LEN).map(|event| event.wrapping_sub(FIRST_EVENT));
+        let entries =
+            sized(packet.payload, self.timeslots.len() * SIGNALLING_ENTRY_LEN, may_be_padded)?;
+        let events = entries
+            .iter()
+            .step_by(SIGNALLING_ENTRY_LEN)
+            .map(|event| event.wrapping_sub(FIRST_EVENT));
         if events.clone().any(|abcd| abcd > 0xF) {
             return Err(Malformed);
         }
-        if matches!(self.tracker.add(packet.sequence), Novelty::Newest | Novelty::Restart) {
+        let novelty = self.tracker.add(packet.sequence);
+        if matches!(novelty, Novelty::Newest | Novelty::Restart) {
             let entries = self.timeslots.iter().zip(events);
             self.states.change(packet.arrival, |state| {
-                entries.for_each(|(timeslot, abcd)| state[timeslot] = abcd)
+                for (timeslot, abcd) in entries {
+                    state[timeslot] = abcd;
+                }
             });
         }
         Ok(())

@@ -6,15 +6,18 @@ use crate::Time;
 const FRACTION: u32 = 64;
 const PERIOD_FRACTION: u32 = 48;
 
+/// Counts the bits of one direction of a line against time.
 #[derive(Clone, Copy)]
 pub(crate) struct BitClock {
-    /// When the next bit starts.
+    /// When the next bit starts, in nanoseconds with [`FRACTION`] bits of fraction.
     edge: u128,
-    /// With [`PERIOD_FRACTION`] bits of fraction.
+    /// The length of a bit, in nanoseconds with [`PERIOD_FRACTION`] bits of fraction.
     period: u64,
+    /// The bits that have passed since `origin`.
     bits: u64,
     origin: Time,
     nominal_period: u64,
+    /// How much faster than nominal it runs.
     ppm: f64,
 }
 
@@ -64,12 +67,10 @@ impl BitClock {
         Time::from_nanos(((self.edge.wrapping_add(self.span(bits))) >> FRACTION) as u64)
     }
 
+    /// The time `bits` before the next edge, or after it if they are negative.
     pub(crate) fn before(&self, bits: isize) -> Time {
-        Time::from_nanos(
-            (self.edge.saturating_add_signed(
-                -(bits.signum() as i128) * self.span(bits.unsigned_abs()) as i128,
-            ) >> FRACTION) as u64,
-        )
+        let offset = -(bits.signum() as i128) * self.span(bits.unsigned_abs()) as i128;
+        Time::from_nanos((self.edge.saturating_add_signed(offset) >> FRACTION) as u64)
     }
 
     #[inline]

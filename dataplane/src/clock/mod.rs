@@ -11,7 +11,7 @@ use serde::Serialize;
 
 use crate::Time;
 
-/// What sets the pace of the bits played to the customer.
+/// What sets the pace of a line's CE-bound bits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum ClockMode {
@@ -25,7 +25,8 @@ pub enum ClockMode {
     Differential,
 }
 
-/// The clock that both ends of a differential pseudowire share, as a straight line from ours.
+/// The clock that both ends of a differential pseudowire share, as an offset and a rate from the
+/// host's clock.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct CommonClock {
     host: Time,

@@ -18,18 +18,22 @@ use crate::status::ClockState;
 
 const PPM: f64 = 1e-6;
 const MICROSECOND: f64 = 1e-6;
+/// The furthest that the line is steered from its nominal rate.
 const PULL_RANGE: f64 = 250.0 * PPM;
+/// In seconds, as are all times and phases here.
 const SHORTEST_WINDOW: f64 = 0.25;
 const LONGEST_WINDOW: f64 = 4.0;
 const SILENCE_TO_HOLD_OVER: f64 = 1.0;
-/// Gives a loop of some hundred seconds under heavy load, and a faster one on a quiet network.
-const ADAPTIVE_WANDER: f64 = 5e-22;
-const DIFFERENTIAL_WANDER: f64 = 1e-18;
-const MOST_WANDER: f64 = 1e-15;
+/// The tracker's least process noise. This gives a time constant of some hundred seconds under
+/// heavy load, and a shorter one on a quiet network.
+const ADAPTIVE_PROCESS_NOISE: f64 = 5e-22;
+const DIFFERENTIAL_PROCESS_NOISE: f64 = 1e-18;
+const MOST_PROCESS_NOISE: f64 = 1e-15;
 const LEAST_NOISE: f64 = 0.1 * MICROSECOND;
 /// A phase error beyond this is pulled in at once, whatever wander that causes.
 const TOLERATED_ERROR: f64 = 10.0 * MICROSECOND;
-/// Wider than any step in delay that a jitter buffer rides out.
+/// The deviation of a phase that is not known: more than any step in delay that a jitter buffer can
+/// absorb.
 const UNKNOWN_PHASE: f64 = 0.05;
 
 /// One played packet.
@@ -44,35 +48,44 @@ pub(crate) struct Sample {
 }
 
 pub(crate) struct Recovery {
-    /// The timestamp clock, if recovery is differential.
-    frequency: Option<u32>,
+    /// The timestamp clock in hertz, or `None` for adaptive recovery.
+    timestamp_hz: Option<u32>,
     /// Half the jitter buffer, in seconds.
-    half_buffer: f64,
+    target_delay: f64,
     state: ClockState,
     tracker: Tracker,
     window: Window,
     epoch: Option<u32>,
     acquiring_since: Time,
+    /// Whether windows have grown to their longest since acquisition began.
     has_full_windows: bool,
-    /// The first timestamp's age when it was played, which later ones must keep.
+    /// The common clock less the first packet's timestamp, when that was played, in ticks with 32
+    /// bits of fraction. Later packets are measured against it.
     transit: u64,
+    /// The queueing delay at the last change of load.
     queueing: f64,
     last_noise: f64,
+    /// The last three innovations that were too large to accept.
     outliers: [f64; 3],
+    /// How many such innovations have come in a row.
     outlier_run: usize,
-    /// A running mean of the innovations, in deviations.
-    lean: f64,
+    /// A running mean of the innovations, in standard deviations.
+    mean_innovation: f64,
+    /// Holdover has ended, and no measurement has been accepted since.
     resumed: bool,
 }
 
 impl Recovery {
-    pub(crate) fn new(frequency: Option<u32>, half_buffer_nanos: i64) -> Recovery {
-        let mut tracker =
-            Tracker::new(if frequency.is_some() { DIFFERENTIAL_WANDER } else { ADAPTIVE_WANDER });
-        tracker.doubt(Component::Frequency, PULL_RANGE);
+    pub(crate) fn new(timestamp_hz: Option<u32>, target_delay_nanos: i64) -> Recovery {
+        let mut tracker = Tracker::new(if timestamp_hz.is_some() {
+            DIFFERENTIAL_PROCESS_NOISE
+        } else {
+            ADAPTIVE_PROCESS_NOISE
+        });
+        tracker.add_uncertainty(Component::Frequency, PULL_RANGE);
         Recovery {
-            frequency,
-            half_buffer: half_buffer_nanos as f64 * 1e-9,
+            timestamp_hz,
+            target_delay: target_delay_nanos as f64 * 1e-9,
             state: ClockState::FreeRun,
             tracker,
             window: Window::new(Time::ZERO, f64::INFINITY),
@@ -84,7 +97,7 @@ impl Recovery {
             last_noise: 0.0,
             outliers: [0.0; 3],
             outlier_run: 0,
-            lean: 0.0,
+            mean_innovation: 0.0,
             resumed: false,
         }
     }
@@ -102,7 +115,7 @@ impl Recovery {
         common: &CommonClock,
     ) {
         let Some(sample) = sample else { return self.watch_silence(clock) };
-        let transit = self.frequency.map(|frequency| {
+        let transit = self.timestamp_hz.map(|frequency| {
             (
                 common.ticks(sample.at, frequency).wrapping_sub(u64::from(sample.timestamp) << 32),
                 frequency,
@@ -124,17 +137,18 @@ impl Recovery {
         let predicted = self.tracker.phase(sample.at) + self.tracker.bias();
         self.window.add(excess + clock.phase(sample.at) - predicted, sample.at);
         let length = (self.age() / 4.0).clamp(SHORTEST_WINDOW, LONGEST_WINDOW);
-        let length = if self.frequency.is_some() { SHORTEST_WINDOW } else { length };
+        let length = if self.timestamp_hz.is_some() { SHORTEST_WINDOW } else { length };
         if sample.at.seconds_after(self.window.opened) >= length && self.window.is_ranked() {
             self.close_window(length);
-            self.pull(clock, sample.at);
+            self.set_rate(clock, sample.at);
             self.window = self.next_window(sample.at);
         }
     }
 
-    /// A host's pauses would swamp the mean, and look like changes of load.
+    /// Opens a window that clips very late packets. Otherwise a pause of the host would swamp the
+    /// mean, and look like a change of load.
     fn next_window(&self, at: Time) -> Window {
-        let clip = if self.frequency.is_none() && self.window.is_ranked() {
+        let clip = if self.timestamp_hz.is_none() && self.window.is_ranked() {
             4.0 * self.window.queueing().max(0.0) + 5.0 * MICROSECOND
         } else {
             f64::INFINITY
@@ -142,6 +156,7 @@ impl Recovery {
         Window::new(at, clip)
     }
 
+    /// The seconds from the start of acquisition to that of this window.
     fn age(&self) -> f64 {
         self.window.opened.seconds_after(self.acquiring_since)
     }
@@ -156,7 +171,7 @@ impl Recovery {
 
     fn restart(&mut self, sample: Sample, clock: &BitClock) {
         self.tracker.rebase(clock.phase(sample.at), sample.at);
-        self.tracker.doubt(Component::Phase, UNKNOWN_PHASE);
+        self.tracker.add_uncertainty(Component::Phase, UNKNOWN_PHASE);
         self.epoch = Some(sample.epoch);
         self.window = self.next_window(sample.at);
         self.acquire();
@@ -167,74 +182,95 @@ impl Recovery {
         self.acquiring_since = self.window.last;
         self.has_full_windows = false;
         self.outlier_run = 0;
-        self.lean = 0.0;
+        self.mean_innovation = 0.0;
     }
 
     fn close_window(&mut self, length: f64) {
         let window = &self.window;
-        let (innovation, noise, at) = match self.frequency {
+        let (innovation, noise, at) = match self.timestamp_hz {
             Some(frequency) => (
                 window.mean(),
                 (0.3 / f64::from(frequency)).max(0.01 * MICROSECOND),
                 window.middle(),
             ),
-            None => (window.best(), (0.6 * window.scatter()).max(LEAST_NOISE), window.best_at),
+            None => {
+                (window.earliest(), (0.6 * window.scatter()).max(LEAST_NOISE), window.earliest_at)
+            }
         };
         self.tracker.predict(at);
-        let noise = if self.frequency.is_none() { self.watch_load(noise, length) } else { noise };
+        let noise =
+            if self.timestamp_hz.is_none() { self.watch_load(noise, length) } else { noise };
         let deviation = self.tracker.deviation(noise);
         if innovation.abs() <= 3.0 * deviation + MICROSECOND / 2.0 {
             self.watch_drift(innovation, deviation, length);
-        } else if !self.explain_outlier(innovation, noise, deviation) {
-            return;
+        } else {
+            let is_explained = self.explain_outlier(innovation, noise, deviation);
+            if !is_explained {
+                return;
+            }
         }
         self.tracker.update(innovation, noise);
         self.outlier_run = 0;
         let was_resumed = std::mem::take(&mut self.resumed);
-        // After an outage the delay returns to its set value. So it does when steps use up the buffer.
-        let tolerated = if was_resumed { 3.0 * TOLERATED_ERROR } else { self.half_buffer / 2.0 };
-        if self.tracker.bias().abs() > tolerated && self.frequency.is_none() {
+        // The bias is a change in the buffer's delay. It is steered out after an outage, and when
+        // steps in the network's delay have used up half of the buffer's margin.
+        let tolerated = if was_resumed { 3.0 * TOLERATED_ERROR } else { self.target_delay / 2.0 };
+        if self.tracker.bias().abs() > tolerated && self.timestamp_hz.is_none() {
             self.tracker.fold_bias();
         }
     }
 
-    /// Returns the noise to expect of this window's best packet.
+    /// Allows for a change in the network's load. Returns the noise to expect of this window's
+    /// earliest packet.
     fn watch_load(&mut self, scatter: f64, length: f64) -> f64 {
         let queueing = self.window.queueing();
         let change = (queueing - self.queueing).abs();
         if !self.has_full_windows {
-            // Longer windows find luckier packets, so each length has its own least delay.
-            self.tracker.doubt(Component::Phase, queueing / 8.0);
+            // A longer window finds a less delayed packet, so the least delay moves while windows
+            // grow.
+            self.tracker.add_uncertainty(Component::Phase, queueing / 8.0);
             self.has_full_windows = length >= LONGEST_WINDOW;
             self.queueing = queueing;
         } else if change > 0.15 * queueing.max(self.queueing) + MICROSECOND / 2.0 {
-            self.tracker.doubt(Component::Bias, change / 2.0);
+            self.tracker.add_uncertainty(Component::Bias, change / 2.0);
             self.queueing = queueing;
         }
         // The scatter of one window is itself noisy; the queueing delay steadies it.
         let noise = if scatter > LEAST_NOISE { (scatter + 0.1 * queueing) / 2.0 } else { scatter };
-        // A window in which the load fell looks quiet before its mean has told of the change.
-        noise.max(std::mem::replace(&mut self.last_noise, noise))
+        // When the load falls, a window looks quiet before its mean shows the change. So the larger
+        // of the last two noises is used.
+        let previous_noise = self.last_noise;
+        self.last_noise = noise;
+        noise.max(previous_noise)
     }
 
-    /// Innovations that lean one way mean that an oscillator drifts faster than the model allows.
+    /// Raises the process noise when the innovations keep one sign, since an oscillator then drifts
+    /// faster than the model allows.
     fn watch_drift(&mut self, innovation: f64, deviation: f64, length: f64) {
-        self.lean += (innovation / deviation - self.lean) / 10.0;
-        let growth = if self.lean.abs() > 0.8 { 16.0 } else { 0.995 };
-        self.tracker.wander =
-            (self.tracker.wander * growth).clamp(self.least_wander(), MOST_WANDER);
+        self.mean_innovation += (innovation / deviation - self.mean_innovation) / 10.0;
+        let growth = if self.mean_innovation.abs() > 0.8 { 16.0 } else { 0.995 };
+        self.tracker.process_noise = (self.tracker.process_noise * growth)
+            .clamp(self.least_process_noise(), MOST_PROCESS_NOISE);
         if growth > 1.0 {
-            self.tracker.doubt(Component::Phase, self.lean * deviation);
-            self.tracker.doubt(Component::Frequency, self.lean * deviation / (10.0 * length));
-            self.lean = 0.0;
+            self.tracker.add_uncertainty(Component::Phase, self.mean_innovation * deviation);
+            self.tracker.add_uncertainty(
+                Component::Frequency,
+                self.mean_innovation * deviation / (10.0 * length),
+            );
+            self.mean_innovation = 0.0;
         }
     }
 
-    fn least_wander(&self) -> f64 {
-        if self.frequency.is_some() { DIFFERENTIAL_WANDER } else { ADAPTIVE_WANDER }
+    fn least_process_noise(&self) -> f64 {
+        if self.timestamp_hz.is_some() {
+            DIFFERENTIAL_PROCESS_NOISE
+        } else {
+            ADAPTIVE_PROCESS_NOISE
+        }
     }
 
-    /// Returns true once the outliers have a cause, and the tracker is ready to take this one.
+    /// Looks for the cause of a run of outliers. Equal ones are a change of route, and large ones
+    /// of one sign a change of frequency. Returns true if the tracker should now take this one.
     fn explain_outlier(&mut self, innovation: f64, noise: f64, deviation: f64) -> bool {
         self.outliers = [self.outliers[1], self.outliers[2], innovation];
         self.outlier_run += 1;
@@ -242,33 +278,35 @@ impl Recovery {
             self.outliers.iter().fold(0.0, |most: f64, other| most.max((other - innovation).abs()));
         let uncertainty = 2.0 * LONGEST_WINDOW * self.tracker.frequency_deviation();
         let is_level = spread < 5.0 * (noise + uncertainty) + MICROSECOND / 2.0;
-        if self.frequency.is_some() && innovation.abs() > self.half_buffer {
+        if self.timestamp_hz.is_some() && innovation.abs() > self.target_delay {
             // The buffer has not moved that far, so one end's common clock was stepped.
             self.epoch = None;
             return false;
         } else if self.outlier_run >= 3 && is_level {
-            self.tracker.doubt(Component::Bias, UNKNOWN_PHASE);
+            self.tracker.add_uncertainty(Component::Bias, UNKNOWN_PHASE);
         } else if self.outlier_run >= 4
             && self.outliers.iter().all(|other| other / innovation.signum() > 8.0 * deviation)
         {
-            self.tracker.doubt(Component::Phase, UNKNOWN_PHASE);
-            self.tracker.doubt(Component::Frequency, PULL_RANGE);
+            self.tracker.add_uncertainty(Component::Phase, UNKNOWN_PHASE);
+            self.tracker.add_uncertainty(Component::Frequency, PULL_RANGE);
             self.acquire();
         } else if self.outlier_run >= 4 {
-            self.tracker.doubt(Component::Bias, innovation);
+            self.tracker.add_uncertainty(Component::Bias, innovation);
         } else {
             return false;
         }
         true
     }
 
-    fn pull(&mut self, clock: &mut BitClock, now: Time) {
+    /// Sets the line's rate to the tracked frequency, plus a correction that removes the phase
+    /// error.
+    fn set_rate(&mut self, clock: &mut BitClock, now: Time) {
         let error = self.tracker.phase(now) - clock.phase(now);
         let age = self.age();
-        let slowest = if self.frequency.is_some() {
+        let slowest = if self.timestamp_hz.is_some() {
             4.0
         } else {
-            200.0 * (ADAPTIVE_WANDER / self.tracker.wander).powf(0.25)
+            200.0 * (ADAPTIVE_PROCESS_NOISE / self.tracker.process_noise).powf(0.25)
         };
         let gentle = error.clamp(-TOLERATED_ERROR, TOLERATED_ERROR);
         let urgent = (error - gentle) / (age / 2.0).clamp(1.0, 4.0 * LONGEST_WINDOW);

@@ -19,12 +19,12 @@ pub(super) struct Tracker {
     covariance: [[f64; 3]; 3],
     at: Time,
     /// The variance that the frequency gains each second.
-    pub wander: f64,
+    pub process_noise: f64,
 }
 
 impl Tracker {
-    pub(super) fn new(wander: f64) -> Tracker {
-        Tracker { state: [0.0; 3], covariance: [[0.0; 3]; 3], at: Time::ZERO, wander }
+    pub(super) fn new(process_noise: f64) -> Tracker {
+        Tracker { state: [0.0; 3], covariance: [[0.0; 3]; 3], at: Time::ZERO, process_noise }
     }
 
     /// Forgets the phase and bias, and keeps what is known of the frequency.
@@ -52,12 +52,14 @@ impl Tracker {
         self.state[2]
     }
 
-    /// Counts the bias as phase, so that the clock goes after it.
+    /// Moves the bias into the phase, so that the line's clock is steered to remove it.
     pub(super) fn fold_bias(&mut self) {
         self.state[0] += std::mem::take(&mut self.state[2]);
     }
 
-    pub(super) fn doubt(&mut self, component: Component, deviation: f64) {
+    /// Adds the square of `deviation` to a component's variance, so that the next measurements can
+    /// move it further.
+    pub(super) fn add_uncertainty(&mut self, component: Component, deviation: f64) {
         self.covariance[component as usize][component as usize] += deviation * deviation;
     }
 
@@ -66,7 +68,7 @@ impl Tracker {
         self.state[0] = self.phase(time);
         self.at = time;
         let p = &mut self.covariance;
-        let q = self.wander;
+        let q = self.process_noise;
         p[0][0] += dt * (2.0 * p[0][1] + dt * p[1][1]) + q * dt.powi(3) / 3.0;
         p[0][1] += dt * p[1][1] + q * dt * dt / 2.0;
         p[0][2] += dt * p[1][2];
@@ -75,7 +77,8 @@ impl Tracker {
         p[2][0] = p[0][2];
     }
 
-    /// The expected size of an innovation, for a measurement with this much noise.
+    /// The standard deviation of an innovation, which is a measurement less its prediction, for a
+    /// measurement with this much noise.
     pub(super) fn deviation(&self, noise: f64) -> f64 {
         let p = &self.covariance;
         ((p[0][0] + 2.0 * p[0][2] + p[2][2]).max(0.0) + noise * noise).sqrt()

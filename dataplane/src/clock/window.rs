@@ -1,51 +1,54 @@
-//! Boils a few seconds of packets down to one measurement.
+//! Reduces up to a few seconds of packets to one measurement.
 
 use crate::Time;
 
+/// How many of the earliest packets are kept.
 const RANKS: usize = 8;
 
-/// Each value is how much earlier a packet came than predicted, in seconds.
+/// Statistics of how much earlier each packet came than predicted, in seconds.
 pub(super) struct Window {
     pub opened: Time,
+    /// The time of the latest packet.
     pub last: Time,
     pub count: u32,
-    pub best_at: Time,
+    /// The time of the packet that came earliest against its prediction.
+    pub earliest_at: Time,
     /// The largest values, in descending order.
-    best: [f64; RANKS],
+    earliest: [f64; RANKS],
     sum: f64,
-    /// In the sum, no packet counts as later than this behind the best.
+    /// In `sum`, a packet counts as at most this much later than the earliest.
     clip: f64,
 }
 
 impl Window {
     pub(super) fn new(opened: Time, clip: f64) -> Window {
-        let best = [f64::NEG_INFINITY; RANKS];
-        Window { opened, last: opened, count: 0, best_at: opened, best, sum: 0.0, clip }
+        let earliest = [f64::NEG_INFINITY; RANKS];
+        Window { opened, last: opened, count: 0, earliest_at: opened, earliest, sum: 0.0, clip }
     }
 
     #[inline]
     pub(super) fn add(&mut self, earliness: f64, at: Time) {
-        self.sum += earliness.max(self.best[0] - self.clip);
+        self.sum += earliness.max(self.earliest[0] - self.clip);
         self.count += 1;
         self.last = at;
-        if earliness <= self.best[RANKS - 1] {
+        if earliness <= self.earliest[RANKS - 1] {
             return;
         }
-        let rank = self.best.partition_point(|&better| better >= earliness);
-        self.best.copy_within(rank..RANKS - 1, rank + 1);
-        self.best[rank] = earliness;
+        let rank = self.earliest.partition_point(|&earlier| earlier >= earliness);
+        self.earliest.copy_within(rank..RANKS - 1, rank + 1);
+        self.earliest[rank] = earliness;
         if rank == 0 {
-            self.best_at = at;
+            self.earliest_at = at;
         }
     }
 
-    /// Whether there are enough packets to judge the best one by.
+    /// Whether there are enough packets for the earliest ones to mean something.
     pub(super) fn is_ranked(&self) -> bool {
         self.count as usize >= 2 * RANKS
     }
 
-    pub(super) fn best(&self) -> f64 {
-        self.best[0]
+    pub(super) fn earliest(&self) -> f64 {
+        self.earliest[0]
     }
 
     pub(super) fn mean(&self) -> f64 {
@@ -56,13 +59,13 @@ impl Window {
         self.opened.shifted(self.last.nanos_after(self.opened) / 2)
     }
 
-    /// How thinly the best packets are scattered: small when many met no queue at all.
+    /// The spread of the earliest packets. It is small when many of them met no queue at all.
     pub(super) fn scatter(&self) -> f64 {
-        self.best[0] - self.best[RANKS - 1]
+        self.earliest[0] - self.earliest[RANKS - 1]
     }
 
     /// The queueing delay of a typical packet, which tells the network's load.
     pub(super) fn queueing(&self) -> f64 {
-        self.best[RANKS - 1] - self.mean()
+        self.earliest[RANKS - 1] - self.mean()
     }
 }

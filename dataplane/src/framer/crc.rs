@@ -1,5 +1,8 @@
-//! CRC-4 and CRC-6. Neither divides until its block ends; until then the frames are only folded,
-//! modulo a multiple of the polynomial that makes that cheap.
+//! CRC-4 and CRC-6.
+//!
+//! Dividing each frame by the polynomial would be slow. Instead the frames are folded: summed
+//! modulo a multiple of the polynomial, chosen so that this takes only shifts and XORs. The one
+//! division comes at the end of the block.
 
 use super::PerTimeslot;
 use crate::Kernels;
@@ -9,7 +12,7 @@ use crate::wire::crc;
 const CRC_4: u32 = 0b1_0011;
 const CRC_6: u32 = 0b100_0011;
 
-/// Of each byte; and of each byte that has another after it.
+/// The CRC-4 of each byte alone, and of each byte followed by a zero byte.
 const CRC_4_TABLES: [[u8; 256]; 2] = {
     let mut tables = [[0; 256]; 2];
     let mut byte = 0;
@@ -54,7 +57,8 @@ impl Crc4 {
         kernels.mark_and_fold_e1(&mut self.0, frames, words);
     }
 
-    /// The frames carried these C bits, which count as zero.
+    /// Returns the block's CRC, and starts the next. `c_bits` are the C bits that the block
+    /// carried, which the CRC must count as zero.
     #[inline]
     pub(super) fn finish(&mut self, c_bits: u8) -> u8 {
         let folded = std::mem::take(&mut self.0);

@@ -5,7 +5,8 @@ use super::CRC4_MFAS;
 
 /// 400 ms of frame alignments without a multiframe show that the customer has no CRC-4.
 const FRAMES_TO_INTERWORK: u16 = 3200;
-/// Imitations hold the search up for a few milliseconds. After 100 ms the signal has changed.
+/// An imitation of the FAS delays the search by only a few milliseconds. After 100 ms without a
+/// frame alignment the signal has changed, and the timer starts again.
 const FRAMES_TO_FORGET: u16 = 800;
 
 /// Looks for two multiframe alignment words, a multiple of 2 ms apart.
@@ -29,12 +30,12 @@ impl MultiframeSearch {
     }
 }
 
-/// Annex B's timer. It outlasts a short loss of alignment, so that such a customer does not wait
-/// 400 ms again after each.
+/// Annex B's 400 ms timer. It outlasts a short loss of alignment, so that a customer without CRC-4
+/// does not wait that long again after each.
 #[derive(Clone, Copy, Default)]
 pub(super) struct InterworkingTimer {
     frames: u16,
-    /// Since a frame alignment last held, and showed no multiframe.
+    /// The frames since a frame alignment last held for 8 ms without showing a multiframe.
     frames_without_proof: u16,
 }
 

@@ -4,6 +4,7 @@
 //! through a fault.
 
 use super::e1_receive::E1Receiver;
+use super::receive_status::ReceiveStatus;
 use super::t1_receive::T1Receiver;
 use super::{BLOCK_FRAMES, PerTimeslot};
 use crate::bits::{BitReader, words};
@@ -13,7 +14,7 @@ use crate::{Kernels, LineFormat, LineType};
 
 /// The E1 search looks back two frames and a byte.
 const HISTORY_BYTES: usize = 65;
-/// Frames of all ones, or all zeros, before that is the alarm: two periods of 512 bits.
+/// So many frames of all ones are AIS, and of all zeros LOS: two periods of 512 bits.
 const FRAMES_TO_ALARM: u8 = 4;
 
 /// Of a T1 frame: the F-bit in the bottom of the first byte, and 24 timeslots.
@@ -35,43 +36,20 @@ pub struct Block {
     len: usize,
     /// A bit for each frame that was out of alignment.
     faults: u32,
-    /// With CAS, each one's place in the multiframe, which runs on while that is not found.
+    /// With CAS, each frame's place in the multiframe. The count runs on while the multiframe is
+    /// lost.
     pub(crate) indices: [u8; BLOCK_FRAMES],
 }
 
 impl Block {
+    /// In the order in which they came: at most [`BLOCK_FRAMES`].
     pub fn frames(&self) -> &[PerTimeslot] {
         &self.frames[..self.len]
     }
 
-    /// Whether all of these frames have their timeslots in place.
+    /// Whether all of these frames came while the line was in frame alignment.
     pub fn is_aligned(&self, frames: std::ops::Range<usize>) -> bool {
         self.faults >> frames.start & ((1 << frames.len()) - 1) == 0
-    }
-}
-
-/// What a receiver has learnt from the frames so far.
-#[derive(Default)]
-pub(super) struct Findings {
-    pub aligned: bool,
-    pub remote_alarm: bool,
-    pub cas_aligned: bool,
-    /// The frames are aligned, and have no CRC-4 multiframe, although one is expected.
-    pub lacks_crc4: bool,
-    /// The next frame's place in the signalling multiframe.
-    pub index: u8,
-    /// The ABCD bits of the last whole multiframe, if there has been one.
-    pub signalling: Option<PerTimeslot>,
-    pub counters: FramingCounters,
-}
-
-impl Findings {
-    pub(super) fn lose_alignment(&mut self) {
-        self.counters.frame_losses += u64::from(self.aligned);
-        self.aligned = false;
-        self.remote_alarm = false;
-        self.cas_aligned = false;
-        self.lacks_crc4 = false;
     }
 }
 
@@ -80,20 +58,23 @@ enum Receiver {
     T1(Box<T1Receiver>),
 }
 
+/// Finds the frames, alarms and ABCD bits in the bits that come from a customer.
 pub struct Deframer {
     format: LineFormat,
     reader: BitReader,
-    /// Clean E1 blocks bypass the reader. A search follows at least one frame that has not, and so
-    /// looks back no further than these last two.
+    /// The last two frames of a clean E1 block, which has bypassed the reader. They are all the
+    /// history that a search needs, because at least one more frame goes through the reader before
+    /// one starts.
     bypassed: Option<[PerTimeslot; 2]>,
     receiver: Receiver,
-    findings: Findings,
+    status: ReceiveStatus,
     frames_of_ones: u8,
     frames_of_zeros: u8,
     kernels: Kernels,
 }
 
 impl Deframer {
+    /// A deframer that has yet to find alignment. The format must be a framed one.
     pub fn new(format: LineFormat) -> Deframer {
         Deframer {
             format,
@@ -103,7 +84,7 @@ impl Deframer {
                 LineType::E1 => Receiver::E1(E1Receiver::new(format)),
                 _ => Receiver::T1(Box::new(T1Receiver::new(format))),
             },
-            findings: Findings::default(),
+            status: ReceiveStatus::default(),
             frames_of_ones: 0,
             frames_of_zeros: 0,
             kernels: Kernels::best(),
@@ -145,7 +126,7 @@ impl Deframer {
             let frames = &mut block.frames[..len / 32];
             let has_signal = read(frames.as_flattened_mut());
             if has_signal {
-                block.len = receiver.clean_frames(frames, &mut block.indices, &mut self.findings);
+                block.len = receiver.clean_frames(frames, &mut block.indices, &mut self.status);
             }
             if let Some(last) = frames.last_chunk().filter(|_| block.len == frames.len()) {
                 self.bypassed = Some(*last);
@@ -159,7 +140,8 @@ impl Deframer {
         if has_signal { self.cut(block) } else { self.cut_without_signal(block) }
     }
 
-    /// Gives the reader what it has missed, and `frames`, of which the first `clean` are done.
+    /// Gives the reader the frames that bypassed it, and then `frames`, of which the first `clean`
+    /// have been handled.
     fn end_bypass(&mut self, frames: &[PerTimeslot], clean: usize) {
         if let Some(bypassed) = self.bypassed.take() {
             self.reader.append(size_of_val(&bypassed)).copy_from_slice(bypassed.as_flattened());
@@ -172,7 +154,7 @@ impl Deframer {
     /// Whether the line's next byte begins a frame of an aligned signal.
     #[inline(always)]
     fn is_in_step(&self) -> bool {
-        self.findings.aligned && self.reader.buffered() == 0
+        self.status.aligned && self.reader.buffered() == 0
     }
 
     #[inline(never)]
@@ -187,7 +169,8 @@ impl Deframer {
     fn fill<const BITS: usize>(&mut self, block: &mut Block) {
         let (before, mask) = if BITS == 256 { (0, &[0xFF; 32]) } else { (7, &T1_MASK) };
         let last_index = self.format.multiframe_frames() - 1;
-        // Frames are cut on the guess that alignment stays. Where it moves, the rest are cut again.
+        // Frames are cut on the assumption that alignment holds. If it moves, the rest are cut
+        // again.
         while let count @ 1.. =
             (self.reader.buffered().max(0) as usize / BITS).min(BLOCK_FRAMES - block.len)
         {
@@ -199,11 +182,9 @@ impl Deframer {
                 self.kernels.shift(bytes, position - before, BITS, mask, frames);
             }
             let clean = match &mut self.receiver {
-                Receiver::E1(receiver) if BITS == 256 => receiver.clean_frames(
-                    frames,
-                    &mut block.indices[block.len..],
-                    &mut self.findings,
-                ),
+                Receiver::E1(receiver) if BITS == 256 => {
+                    receiver.clean_frames(frames, &mut block.indices[block.len..], &mut self.status)
+                }
                 _ => 0,
             };
             block.len += clean;
@@ -211,23 +192,22 @@ impl Deframer {
             let folded = if BITS == 193 { self.kernels.fold_t1(frames) } else { [0; BLOCK_FRAMES] };
             for (frame, folded) in frames[clean..].iter_mut().zip(folded) {
                 let reader = &self.reader;
-                let findings = &mut self.findings;
+                let status = &mut self.status;
                 let advance = match &mut self.receiver {
-                    Receiver::E1(receiver) if BITS == 256 => {
-                        receiver.frame(reader, frame, findings)
-                    }
+                    Receiver::E1(receiver) if BITS == 256 => receiver.frame(reader, frame, status),
                     Receiver::T1(receiver) if BITS == 193 => {
-                        receiver.frame(reader, frame, folded, findings)
+                        receiver.frame(reader, frame, folded, status)
                     }
                     _ => BITS,
                 };
-                block.indices[block.len] = findings.index;
-                findings.index = if findings.index == last_index { 0 } else { findings.index + 1 };
-                if findings.aligned {
+                block.indices[block.len] = status.index;
+                status.index = if status.index == last_index { 0 } else { status.index + 1 };
+                if status.aligned {
                     self.frames_of_ones = 0;
                     self.frames_of_zeros = 0;
                 } else {
-                    self.classify_unframed(&std::mem::replace(frame, [0xFF; 32]));
+                    let received = std::mem::replace(frame, [0xFF; 32]);
+                    self.classify_unframed(&received);
                     block.faults |= 1 << block.len;
                 }
                 block.len += 1;
@@ -239,17 +219,19 @@ impl Deframer {
         }
     }
 
+    /// Counts the frames of all ones or all zeros, for AIS and LOS.
     #[cold]
     fn classify_unframed(&mut self, frame: &PerTimeslot) {
         let payload = if self.format.line_type() == LineType::E1 { frame } else { &frame[1..25] };
         let ones: u32 = words(payload).map(u64::count_ones).sum();
         let run = |frames: u8, goes_on: bool| if goes_on { frames.saturating_add(1) } else { 0 };
-        // One zero a frame lets AIS stand through bit errors.
+        // One zero in a frame is allowed, so that bit errors do not clear AIS.
         self.frames_of_ones = run(self.frames_of_ones, ones + 1 >= 8 * payload.len() as u32);
         self.frames_of_zeros = run(self.frames_of_zeros, ones == 0);
     }
 
-    /// There is nothing to search, and what follows must be aligned afresh.
+    /// Yields frames of all ones while the device has no signal. Alignment must be found afresh
+    /// afterward.
     #[cold]
     pub(super) fn cut_without_signal(&mut self, block: &mut Block) {
         let bits = self.format.frame_bits();
@@ -259,45 +241,48 @@ impl Deframer {
         block.faults = (1 << block.len) - 1;
         self.reader.skip(block.len * bits);
         for index in &mut block.indices[..block.len] {
-            *index = self.findings.index;
-            self.findings.index = if *index + 1 == frames { 0 } else { *index + 1 };
+            *index = self.status.index;
+            self.status.index = if *index + 1 == frames { 0 } else { *index + 1 };
         }
         self.frames_of_ones = self.frames_of_ones.saturating_add(block.len as u8);
         self.frames_of_zeros = 0;
-        self.findings.lose_alignment();
+        self.status.lose_alignment();
         match &mut self.receiver {
             Receiver::E1(receiver) => receiver.restart(),
             Receiver::T1(receiver) => receiver.restart(),
         }
     }
 
-    /// The most serious thing wrong with the incoming signal.
+    /// The most serious thing wrong with the incoming signal, or `None` if it is good.
     pub fn alarm(&self) -> Option<Alarm> {
-        match &self.findings {
-            Findings { aligned: false, .. } if self.frames_of_zeros >= FRAMES_TO_ALARM => {
+        match &self.status {
+            ReceiveStatus { aligned: false, .. } if self.frames_of_zeros >= FRAMES_TO_ALARM => {
                 Some(Alarm::Los)
             }
-            Findings { aligned: false, .. } if self.frames_of_ones >= FRAMES_TO_ALARM => {
+            ReceiveStatus { aligned: false, .. } if self.frames_of_ones >= FRAMES_TO_ALARM => {
                 Some(Alarm::Ais)
             }
-            Findings { aligned: false, .. } => Some(Alarm::Lof),
-            Findings { remote_alarm: true, .. } => Some(Alarm::Rai),
-            Findings { cas_aligned: false, .. } if self.format.cas().is_some() => Some(Alarm::Lomf),
+            ReceiveStatus { aligned: false, .. } => Some(Alarm::Lof),
+            ReceiveStatus { remote_alarm: true, .. } => Some(Alarm::Rai),
+            ReceiveStatus { cas_aligned: false, .. } if self.format.cas().is_some() => {
+                Some(Alarm::Lomf)
+            }
             _ => None,
         }
     }
 
     /// The ABCD bits of the last whole multiframe. They freeze during a fault.
     pub fn signalling(&self) -> Option<&PerTimeslot> {
-        self.findings.signalling.as_ref()
+        self.status.signalling.as_ref()
     }
 
     pub(crate) fn lacks_crc4(&self) -> bool {
-        self.findings.lacks_crc4
+        self.status.lacks_crc4
     }
 
+    /// The framing and CRC errors since it was made.
     pub fn counters(&self) -> FramingCounters {
-        self.findings.counters
+        self.status.counters
     }
 
     #[inline(always)]

@@ -2,7 +2,7 @@
 
 use super::crc::Crc4;
 use super::crc4_multiframe::{InterworkingTimer, MultiframeSearch};
-use super::deframer::Findings;
+use super::receive_status::ReceiveStatus;
 use super::*;
 use crate::bits::BitReader;
 use crate::{Framing, Kernels, LineFormat};
@@ -11,7 +11,8 @@ const FRAME_BITS: usize = 256;
 const BAD_WORDS_TO_LOSE: u8 = 3;
 /// 8 ms: a frame alignment that shows no CRC-4 multiframe in this time is an imitation.
 const FRAMES_TO_FIND_MULTIFRAME: u8 = 64;
-const BLOCKS_JUDGED: u16 = 1000;
+/// An alignment is false if 915 of 1,000 CRC-4 blocks are bad (G.706).
+const BLOCKS_CHECKED: u16 = 1000;
 const BAD_BLOCKS_OF_FALSE_ALIGNMENT: u16 = 915;
 const WORDS_TO_CHANGE_ALARM: u8 = 3;
 
@@ -34,6 +35,7 @@ pub(super) struct E1Receiver {
     index: u8,
     bad_fas: u8,
     bad_nfas: u8,
+    /// How many A bits in a row have disagreed with the remote alarm's state.
     contrary_alarm_bits: u8,
     blocks: BlockCheck,
     cas: CasReceiver,
@@ -60,24 +62,24 @@ impl E1Receiver {
         *self = E1Receiver::new(self.format);
     }
 
-    /// Takes as many of the frames as have no fault and no change of alarm, a sub-multiframe at a
-    /// time. Returns how many; the next is for [`frame`](Self::frame).
+    /// The fast path: takes frames a sub-multiframe at a time, until one has a fault or a change of
+    /// alarm. Returns how many it took. The next must go to [`frame`](Self::frame).
     #[inline(always)]
     pub(super) fn clean_frames(
         &mut self,
         frames: &[PerTimeslot],
         indices: &mut [u8],
-        findings: &mut Findings,
+        status: &mut ReceiveStatus,
     ) -> usize {
-        if !findings.aligned
-            || findings.lacks_crc4
+        if !status.aligned
+            || status.lacks_crc4
             || self.bad_fas | self.bad_nfas | self.contrary_alarm_bits != 0
             || self.blocks.bad + 1 >= BAD_BLOCKS_OF_FALSE_ALIGNMENT
         {
             return 0;
         }
         let expected =
-            alternating(FAS, NFAS_BIT | if findings.remote_alarm { REMOTE_ALARM_BIT } else { 0 });
+            alternating(FAS, NFAS_BIT | if status.remote_alarm { REMOTE_ALARM_BIT } else { 0 });
         let mut done = 0;
         while done < frames.len() {
             let place = usize::from(self.index) % SUB_MULTIFRAME;
@@ -92,13 +94,13 @@ impl E1Receiver {
                 break;
             }
             if self.format.framing() == Framing::Crc4 {
-                self.blocks.add(self.index, run, words, self.kernels, findings);
+                self.blocks.add(self.index, run, words, self.kernels, status);
             }
             if self.format.cas().is_some() {
                 for (frame, index) in run.iter().zip(&mut indices[done..]) {
-                    self.cas.timeslot_16(frame[CAS_TIMESLOT], true, findings);
-                    *index = findings.index;
-                    findings.index = (findings.index + 1) % 16;
+                    self.cas.timeslot_16(frame[CAS_TIMESLOT], true, status);
+                    *index = status.index;
+                    status.index = (status.index + 1) % 16;
                 }
             }
             self.index = (self.index + run.len() as u8) % 16;
@@ -112,9 +114,9 @@ impl E1Receiver {
         &mut self,
         reader: &BitReader,
         frame: &PerTimeslot,
-        findings: &mut Findings,
+        status: &mut ReceiveStatus,
     ) -> usize {
-        if !findings.aligned {
+        if !status.aligned {
             self.interworking.tick();
         }
         if matches!(self.state, State::Hunting) {
@@ -122,18 +124,21 @@ impl E1Receiver {
         }
         let index = self.index;
         self.index = (index + 1) % 16;
-        let holds = self.check_word(index, frame[0], findings)
-            && match self.state {
-                State::Aligned => self.follow(index, frame, findings),
-                State::Interworking(_) => self.interwork(index, frame, findings),
+        let mut is_still_aligned = self.check_word(index, frame[0], status);
+        if is_still_aligned {
+            is_still_aligned = match self.state {
+                State::Aligned => self.follow(index, frame, status),
+                State::Interworking(_) => self.interwork(index, frame, status),
                 _ => self.seek_multiframe(index, frame[0]),
             };
-        if holds {
+        }
+        if is_still_aligned {
             return FRAME_BITS;
         }
-        findings.lose_alignment();
+        status.lose_alignment();
         *self = E1Receiver { interworking: self.interworking, ..E1Receiver::new(self.format) };
-        // Search on from just after the word, or an imitation would be found first every time.
+        // The search resumes just after this timeslot 0, or it would find the same imitation first
+        // every time.
         FRAME_BITS + 9
     }
 
@@ -163,26 +168,30 @@ impl E1Receiver {
         FRAME_BITS
     }
 
+    /// Checks the FAS or the NFAS bit. Returns false once alignment is lost.
     #[inline]
-    fn check_word(&mut self, index: u8, word: u8, findings: &mut Findings) -> bool {
+    fn check_word(&mut self, index: u8, word: u8, status: &mut ReceiveStatus) -> bool {
         let (is_good, run) = match index % 2 {
             0 => (word & 0x7F == FAS, &mut self.bad_fas),
             _ => (word & NFAS_BIT != 0, &mut self.bad_nfas),
         };
         *run = if is_good { 0 } else { *run + 1 };
-        findings.counters.framing_errors += u64::from(!is_good && findings.aligned);
+        status.counters.framing_errors += u64::from(!is_good && status.aligned);
         *run < BAD_WORDS_TO_LOSE
     }
 
+    /// Returns false if this frame alignment has shown no CRC-4 multiframe in time.
     fn seek_multiframe(&mut self, index: u8, word: u8) -> bool {
         let State::SeekingMultiframe { frames, search } = &mut self.state else { return true };
         *frames += 1;
         if index % 2 == 1 {
-            if search.add(word) {
+            let is_found = search.add(word);
+            if is_found {
                 self.align_multiframe();
             }
         } else if *frames >= FRAMES_TO_FIND_MULTIFRAME {
-            if !self.interworking.note_failed_search() {
+            let should_interwork = self.interworking.note_failed_search();
+            if !should_interwork {
                 return false;
             }
             self.state = State::Interworking(MultiframeSearch::new());
@@ -190,7 +199,7 @@ impl E1Receiver {
         true
     }
 
-    /// The last frame was frame 11.
+    /// Takes the last frame as frame 11, in which the multiframe alignment word ends.
     fn align_multiframe(&mut self) {
         self.state = State::Aligned;
         self.index = 12;
@@ -198,42 +207,42 @@ impl E1Receiver {
     }
 
     /// Follows frames that have no CRC-4, and goes on looking for it.
-    fn interwork(&mut self, index: u8, frame: &PerTimeslot, findings: &mut Findings) -> bool {
-        findings.lacks_crc4 = true;
-        self.follow(index, frame, findings);
+    fn interwork(&mut self, index: u8, frame: &PerTimeslot, status: &mut ReceiveStatus) -> bool {
+        status.lacks_crc4 = true;
+        self.follow(index, frame, status);
         if let State::Interworking(search) = &mut self.state
             && index % 2 == 1
-            && search.add(frame[0])
         {
-            findings.lacks_crc4 = false;
-            self.align_multiframe();
+            let is_found = search.add(frame[0]);
+            if is_found {
+                status.lacks_crc4 = false;
+                self.align_multiframe();
+            }
         }
         true
     }
 
+    /// Reads the remote alarm, CAS and CRC-4 of an aligned frame. Returns false if the CRCs show
+    /// that the alignment is false.
     #[inline]
-    fn follow(&mut self, index: u8, frame: &PerTimeslot, findings: &mut Findings) -> bool {
-        findings.aligned = true;
+    fn follow(&mut self, index: u8, frame: &PerTimeslot, status: &mut ReceiveStatus) -> bool {
+        status.aligned = true;
         if index % 2 == 1 {
-            let differs = (frame[0] & REMOTE_ALARM_BIT != 0) != findings.remote_alarm;
+            let differs = (frame[0] & REMOTE_ALARM_BIT != 0) != status.remote_alarm;
             self.contrary_alarm_bits = if differs { self.contrary_alarm_bits + 1 } else { 0 };
             if self.contrary_alarm_bits == WORDS_TO_CHANGE_ALARM {
-                findings.remote_alarm = !findings.remote_alarm;
+                status.remote_alarm = !status.remote_alarm;
                 self.contrary_alarm_bits = 0;
             }
         }
         if self.format.cas().is_some() {
-            self.cas.timeslot_16(frame[CAS_TIMESLOT], self.bad_fas + self.bad_nfas == 0, findings);
+            self.cas.timeslot_16(frame[CAS_TIMESLOT], self.bad_fas + self.bad_nfas == 0, status);
         }
-        self.format.framing() != Framing::Crc4
-            || findings.lacks_crc4
-            || self.blocks.add(
-                index,
-                std::slice::from_ref(frame),
-                u64::from(frame[0]) << (index % 8 * 8),
-                self.kernels,
-                findings,
-            )
+        if self.format.framing() != Framing::Crc4 || status.lacks_crc4 {
+            return true;
+        }
+        let words = u64::from(frame[0]) << (index % 8 * 8);
+        self.blocks.add(index, std::slice::from_ref(frame), words, self.kernels, status)
     }
 }
 
@@ -243,15 +252,17 @@ fn bytes_of(first: usize, len: usize) -> u64 {
     u64::MAX >> (64 - 8 * len) << (8 * first)
 }
 
+/// Checks each sub-multiframe against the CRC-4 in the next, and counts cleared E bits.
 #[derive(Default)]
 struct BlockCheck {
     crc: Crc4,
     /// False during the part of a block that follows alignment.
     is_whole: bool,
+    /// The CRC of the previous block, if all of that was seen.
     expected: Option<u8>,
     /// The timeslots 0 of this block so far.
     words: u64,
-    judged: u16,
+    checked: u16,
     bad: u16,
 }
 
@@ -265,14 +276,14 @@ impl BlockCheck {
         frames: &[PerTimeslot],
         words: u64,
         kernels: Kernels,
-        findings: &mut Findings,
+        status: &mut ReceiveStatus,
     ) -> bool {
         let place = usize::from(index) % SUB_MULTIFRAME;
         self.crc.add(kernels, frames);
         self.words |= words;
         let cleared_e_bits = !words & bytes_of(place, frames.len()) & E_BITS;
         if cleared_e_bits != 0 && index >= 8 {
-            findings.counters.remote_crc_errors += u64::from(cleared_e_bits.count_ones());
+            status.counters.remote_crc_errors += u64::from(cleared_e_bits.count_ones());
         }
         if place + frames.len() < SUB_MULTIFRAME {
             return true;
@@ -280,17 +291,21 @@ impl BlockCheck {
         let [c1, _, c2, _, c3, _, c4, _] = std::mem::take(&mut self.words).to_le_bytes();
         let received = c1 >> 7 << 3 | c2 >> 7 << 2 | c3 >> 7 << 1 | c4 >> 7;
         let is_bad = self.expected.is_some_and(|expected| expected != received);
-        self.expected = Some(self.crc.finish(received)).filter(|_| self.is_whole);
+        let computed = self.crc.finish(received);
+        self.expected = self.is_whole.then_some(computed);
         self.is_whole = true;
-        findings.counters.crc_errors += u64::from(is_bad);
-        (self.judged, self.bad) = match self.judged {
-            BLOCKS_JUDGED => (1, u16::from(is_bad)),
-            _ => (self.judged + 1, self.bad + u16::from(is_bad)),
-        };
+        status.counters.crc_errors += u64::from(is_bad);
+        if self.checked == BLOCKS_CHECKED {
+            self.checked = 0;
+            self.bad = 0;
+        }
+        self.checked += 1;
+        self.bad += u16::from(is_bad);
         self.bad < BAD_BLOCKS_OF_FALSE_ALIGNMENT
     }
 }
 
+/// Finds the multiframe in timeslot 16, and collects its ABCD bits.
 #[derive(Default)]
 struct CasReceiver {
     /// This frame's place in the multiframe, once there is a candidate.
@@ -303,9 +318,10 @@ struct CasReceiver {
 }
 
 impl CasReceiver {
-    fn timeslot_16(&mut self, byte: u8, frame_is_good: bool, findings: &mut Findings) {
+    fn timeslot_16(&mut self, byte: u8, frame_is_good: bool, status: &mut ReceiveStatus) {
         let is_word = byte >> 4 == 0;
-        let previous = std::mem::replace(&mut self.previous, byte);
+        let previous = self.previous;
+        self.previous = byte;
         let Some(index) = self.index else {
             self.index = (is_word && previous != 0).then_some(1);
             return;
@@ -313,19 +329,19 @@ impl CasReceiver {
         self.index = Some((index + 1) % 16);
         self.suspect |= !frame_is_good;
         if index == 0 {
-            // A candidate needs a second word; an alignment survives one bad word.
-            findings.cas_aligned = is_word || (findings.cas_aligned && !self.missed_word);
+            // Alignment is gained on a second good word, and lost on a second bad one.
+            status.cas_aligned = is_word || (status.cas_aligned && !self.missed_word);
             self.missed_word = !is_word;
             self.suspect = !is_word;
-            self.index = self.index.filter(|_| findings.cas_aligned);
+            self.index = self.index.filter(|_| status.cas_aligned);
         } else {
             self.collected[usize::from(index)] = byte >> 4;
             self.collected[usize::from(index) + 16] = byte & 0xF;
         }
-        if findings.cas_aligned {
-            findings.index = index;
+        if status.cas_aligned {
+            status.index = index;
             if index == 15 && !self.suspect {
-                findings.signalling = Some(self.collected);
+                status.signalling = Some(self.collected);
             }
         }
     }

@@ -13,6 +13,7 @@ const CAS_ALARM_BIT: u8 = 0x04;
 /// Sa4 to Sa8.
 const SPARE_BITS: u8 = 0x1F;
 
+/// Adds the framing, CRC, ABCD bits and alarms to the timeslots that go to a customer.
 pub struct Framer {
     format: LineFormat,
     index: u8,
@@ -21,14 +22,16 @@ pub struct Framer {
     crc_6: Crc6,
     kernels: Kernels,
     previous_crc: u8,
+    /// Errored PSN-bound blocks for which no E bit has been cleared yet.
     unreported_crc_errors: u8,
     data_link_bit: u8,
     signalling: PerTimeslot,
     next_signalling: PerTimeslot,
+    /// The T1 timeslots whose lowest bit carries signalling.
     pub(crate) robbed: Timeslots,
     pub(crate) ais: bool,
     pub(crate) multiframe_alarm: bool,
-    /// Toward equipment without CRC-4 (G.706, B.2.4).
+    /// Sends both E bits as zero, as toward equipment without CRC-4 (G.706, B.2.4).
     pub(crate) clears_e_bits: bool,
     remote_alarm: bool,
 }
@@ -38,6 +41,7 @@ fn idle_signalling(format: LineFormat) -> PerTimeslot {
 }
 
 impl Framer {
+    /// A framer at the start of a multiframe, with idle ABCD bits. The format must be a framed one.
     pub fn new(format: LineFormat) -> Framer {
         let idle = idle_signalling(format);
         Framer {
@@ -69,6 +73,7 @@ impl Framer {
         self.next_signalling = idle_signalling(self.format);
     }
 
+    /// Starts or stops sending the remote alarm (RAI, or yellow alarm).
     pub fn set_remote_alarm(&mut self, on: bool) {
         self.remote_alarm = on;
     }
@@ -100,7 +105,8 @@ impl Framer {
         }
     }
 
-    /// The same for up to a block. Returns the line's bits, for which only a T1 needs `scratch`.
+    /// Like [`emit`](Self::emit), for up to one block. Returns the line's bits, for which only a T1
+    /// needs `scratch`.
     #[inline(always)]
     pub(crate) fn complete<'a>(
         &mut self,
@@ -130,19 +136,23 @@ impl Framer {
     fn emit_t1(&mut self, block: &mut [PerTimeslot], out: &mut Vec<u8>) {
         self.fill_timeslots(block, false);
         let folded = self.kernels.fold_t1(block);
-        block.iter_mut().zip(folded).for_each(|(frame, folded)| frame[0] = self.f_bit(folded));
+        for (frame, folded) in block.iter_mut().zip(folded) {
+            frame[0] = self.f_bit(folded);
+        }
         if self.ais {
             block.fill([0xFF; 32]);
         }
         for frame in block {
             self.writer.bit(frame[0] != 0, out);
-            words(&frame[1..25]).for_each(|word| self.writer.word(word, out));
+            for word in words(&frame[1..25]) {
+                self.writer.word(word, out);
+            }
         }
     }
 
     /// Puts in what the CRC covers: the signalling, and a T1 SF's remote alarm.
     fn fill_timeslots(&mut self, block: &mut [PerTimeslot], is_e1: bool) {
-        let is_yellow = self.remote_alarm
+        let has_remote_alarm = self.remote_alarm
             && (self.format.line_type(), self.format.framing()) == (LineType::T1, Framing::Sf);
         let indices = (0..self.format.multiframe_frames()).cycle().skip(self.index.into());
         for (frame, index) in block.iter_mut().zip(indices) {
@@ -158,12 +168,14 @@ impl Framer {
             }
             frame[25..].fill(0);
             if let Some(shift) = robbed_bit(index) {
-                self.robbed.iter().for_each(|timeslot| {
-                    frame[timeslot] = frame[timeslot] & !1 | self.signalling[timeslot] >> shift & 1
-                });
+                for timeslot in self.robbed.iter() {
+                    frame[timeslot] = frame[timeslot] & !1 | self.signalling[timeslot] >> shift & 1;
+                }
             }
-            if is_yellow {
-                frame.iter_mut().for_each(|byte| *byte &= !SF_YELLOW_BIT);
+            if has_remote_alarm {
+                for byte in frame {
+                    *byte &= !SF_REMOTE_ALARM_BIT;
+                }
             }
         }
     }
@@ -177,24 +189,26 @@ impl Framer {
         if self.format.framing() != Framing::Crc4 {
             let words = (words | alternating(0x80, 0x80)).rotate_right(8 * u32::from(self.index));
             self.index = (self.index + frames.len() as u8) % 16;
-            return frames
-                .iter_mut()
-                .zip(words.to_le_bytes())
-                .for_each(|(frame, word)| frame[0] = word);
+            for (frame, word) in frames.iter_mut().zip(words.to_le_bytes()) {
+                frame[0] = word;
+            }
+            return;
         }
-        while let (place, len @ 1..) = (usize::from(self.index) % SUB_MULTIFRAME, frames.len()) {
-            let run;
-            (run, frames) = frames.split_at_mut(len.min(SUB_MULTIFRAME - place));
-            let words = words | self.first_bits(place..place + run.len());
+        while !frames.is_empty() {
+            let place = usize::from(self.index) % SUB_MULTIFRAME;
+            let (run, rest) = frames.split_at_mut(frames.len().min(SUB_MULTIFRAME - place));
+            frames = rest;
+            let first_bits = self.first_bits(place..place + run.len());
             self.index = (self.index + run.len() as u8) % 16;
-            self.crc_4.mark_and_add(self.kernels, run, words >> (8 * place));
+            self.crc_4.mark_and_add(self.kernels, run, (words | first_bits) >> (8 * place));
             if place + run.len() == SUB_MULTIFRAME {
                 self.previous_crc = self.crc_4.finish(self.previous_crc);
             }
         }
     }
 
-    /// The C bits, the multiframe word and the E bits, for the frames at these places of this sub-multiframe.
+    /// Bit 1 of each timeslot 0 in this sub-multiframe: the C bits, the multiframe word and the E
+    /// bits. It reports errors only in the E bits of the frames at `places`.
     #[inline]
     fn first_bits(&mut self, places: std::ops::Range<usize>) -> u64 {
         // From four bits to the tops of every other byte, the highest bit first.
@@ -217,23 +231,24 @@ impl Framer {
         words
     }
 
+    /// Returns the next T1 frame's F-bit, and moves on to the frame after it.
     fn f_bit(&mut self, folded: u64) -> u8 {
-        let extended = self.format.framing() == Framing::Esf;
-        let japanese = self.format.line_type() == LineType::J1;
+        let is_esf = self.format.framing() == Framing::Esf;
+        let is_j1 = self.format.line_type() == LineType::J1;
         let index = self.index;
         self.index = if index == 23 { 0 } else { index + 1 };
-        let bit = match t1_alignment_bit(extended, japanese, index) {
+        let bit = match t1_alignment_bit(is_esf, is_j1, index) {
             Some(bit) => u8::from(bit),
-            None if !extended => u8::from(self.remote_alarm),
+            None if !is_esf => u8::from(self.remote_alarm),
             None if index % 4 == 1 => self.previous_crc >> (5 - index / 4) & 1,
             None => {
-                let yellow = if japanese { J1_ESF_YELLOW } else { T1_ESF_YELLOW };
-                let word = if self.remote_alarm { yellow } else { DATA_LINK_IDLE };
+                let alarm_word = if is_j1 { J1_ESF_REMOTE_ALARM } else { T1_ESF_REMOTE_ALARM };
+                let word = if self.remote_alarm { alarm_word } else { DATA_LINK_IDLE };
                 self.data_link_bit = (self.data_link_bit + 15) % 16;
                 (word >> self.data_link_bit) as u8 & 1
             }
         };
-        self.crc_6.add(bit | u8::from(!japanese), folded);
+        self.crc_6.add(bit | u8::from(!is_j1), folded);
         if index == 23 {
             self.previous_crc = self.crc_6.finish();
         }

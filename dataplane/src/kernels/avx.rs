@@ -2,7 +2,8 @@
 
 use std::arch::x86_64::*;
 
-use super::{E1_MODULUS, Selection, T1_DEGREE, T1_WEIGHTS, scalar};
+use super::folding::{E1_MODULUS, T1_DEGREE, T1_WEIGHTS};
+use super::{Selection, scalar};
 use crate::{BLOCK_FRAMES, PerTimeslot};
 
 #[inline(always)]
@@ -41,7 +42,7 @@ fn gather_with(
         // SAFETY: `at` is below `start + len`, and there is capacity for 32 bytes beyond that.
         unsafe { out.as_mut_ptr().add(at).cast::<[u8; 32]>().write(store(pick(load(frame)))) };
     };
-    // The compiler unrolls the first.
+    // The arms are alike, but the first has a fixed length, so the compiler unrolls it.
     match <&[PerTimeslot; BLOCK_FRAMES]>::try_from(frames) {
         Ok(block) => block.iter().enumerate().for_each(|(index, frame)| write(index, frame)),
         Err(_) => frames.iter().enumerate().for_each(|(index, frame)| write(index, frame)),
@@ -64,7 +65,8 @@ fn scatter_with(
     for frame in frames {
         *frame = store(match rest.first_chunk() {
             Some(bundle) => merge(load(frame), load(bundle), 0),
-            // Near the end, the load starts early and the indices make up for it.
+            // A load here would pass the end, so the last 32 bytes are loaded and the indices are
+            // offset to match.
             None => merge(load(frame), load(last), 32 - rest.len() as u8),
         });
         rest = &rest[selection.width..];
@@ -123,7 +125,8 @@ pub(super) fn shift(
         let count = (bit % 8) as i32;
         let [own, next] = [source.first_chunk(), source.last_chunk()]
             .map(|bytes| load(bytes.unwrap_or(&[0; 32])));
-        // There is no shift of bytes; the mask stops bits from crossing between them.
+        // AVX2 can't shift single bytes, so it shifts 16-bit words and masks off the bits that
+        // cross between bytes.
         let from_own = _mm256_set1_epi8((0xFF << count) as i8);
         let high = _mm256_and_si256(from_own, _mm256_sll_epi16(own, _mm_cvtsi32_si128(count)));
         let low =

@@ -5,13 +5,17 @@
 
 #[cfg(target_arch = "x86_64")]
 mod avx;
+mod folding;
 mod scalar;
+mod selection;
 #[cfg(test)]
 mod tests;
 
 use std::sync::LazyLock;
 
-use crate::{BLOCK_FRAMES, PerTimeslot, Timeslots};
+pub use selection::Selection;
+
+use crate::{BLOCK_FRAMES, PerTimeslot};
 
 #[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
 enum Level {
@@ -20,44 +24,12 @@ enum Level {
     Avx512,
 }
 
-/// A set of kernels that this processor can run. Nothing else makes a value of it.
+/// A set of kernels that this processor can run. Only [`Kernels::available`] makes a vector one,
+/// which is why calling them is safe.
 #[derive(Clone, Copy, Debug)]
 pub struct Kernels(Level);
 
-/// x⁸+x²+1, the square of CRC-4's polynomial, without its leading term.
-const E1_MODULUS: u8 = 0x05;
-const T1_DEGREE: u32 = 63;
-/// The power of x that each word of a T1 frame stands for. Its last seven bytes are empty.
-const T1_WEIGHTS: [u64; 4] = [10, 9, 8, 7];
-
-/// The byte shuffles between a frame and a bundle of its timeslots.
-#[derive(Clone, Copy)]
-pub struct Selection {
-    timeslots: Timeslots,
-    width: usize,
-    /// For each place in the bundle, its timeslot.
-    sources: [u8; 32],
-    /// For each timeslot, its place in the bundle; or the top bit, if it has none.
-    places: [u8; 32],
-}
-
-impl Selection {
-    pub fn new(timeslots: Timeslots) -> Selection {
-        let mut sources = [0; 32];
-        let mut places = [0x80; 32];
-        for (place, timeslot) in timeslots.iter().enumerate() {
-            sources[place] = timeslot as u8;
-            places[timeslot] = place as u8;
-        }
-        Selection { timeslots, width: timeslots.len(), sources, places }
-    }
-
-    pub fn timeslots(&self) -> Timeslots {
-        self.timeslots
-    }
-}
-
-/// Where something is that will soon be read. It need not stay valid.
+/// The address of something that will soon be read, for prefetching. It need not stay valid.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Address(usize);
 
@@ -103,7 +75,7 @@ macro_rules! dispatch {
 }
 
 impl Kernels {
-    /// From the slowest to the fastest.
+    /// Every set that this processor can run, from the slowest to the fastest.
     pub fn available() -> impl Iterator<Item = Kernels> {
         #[cfg(target_arch = "x86_64")]
         let (avx2, _avx512) = {
@@ -122,12 +94,14 @@ impl Kernels {
             .map(|(level, _)| Kernels(level))
     }
 
+    /// The fastest of those, which is looked up only once.
     pub fn best() -> Kernels {
         static BEST: LazyLock<Kernels> =
             LazyLock::new(|| Kernels::available().last().unwrap_or(Kernels(Level::Scalar)));
         *BEST
     }
 
+    /// `scalar`, `avx2` or `avx512`.
     pub fn name(self) -> &'static str {
         ["scalar", "avx2", "avx512"][self.0 as usize]
     }
@@ -164,8 +138,9 @@ impl Kernels {
         dispatch!(self, fold_e1, fold_e1, fold_e1, (sum, frames))
     }
 
-    /// The same for up to a block of frames, once it has filled their timeslots 0 from `words`, low
-    /// byte first. To read a frame just after writing one byte of it would stall.
+    /// Fills each frame's timeslot 0 from `words`, low byte first, and then does
+    /// [`fold_e1`](Self::fold_e1). They are one kernel because loading a frame just after storing
+    /// one byte of it would stall the processor.
     #[inline]
     pub(crate) fn mark_and_fold_e1(
         self,
@@ -182,7 +157,7 @@ impl Kernels {
         dispatch!(self, fold_t1, fold_t1, fold_t1, (frames))
     }
 
-    /// The bits that differ, of those in `mask`.
+    /// Counts the bits that differ, of those that `mask` selects in each byte.
     #[inline]
     pub fn count_errors(self, seen: &[u8], expected: &[u8], mask: u8) -> u64 {
         dispatch!(self, count_errors, count_errors, count_errors, (seen, expected, mask))

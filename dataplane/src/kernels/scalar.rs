@@ -1,6 +1,7 @@
 //! The kernels for any processor.
 
-use super::{E1_MODULUS, Selection, T1_DEGREE, T1_WEIGHTS};
+use super::Selection;
+use super::folding::{E1_MODULUS, T1_DEGREE, T1_WEIGHTS};
 use crate::bits::words;
 use crate::{BLOCK_FRAMES, PerTimeslot};
 

@@ -16,23 +16,33 @@ use crate::{Counters, PlayoutState, PseudowireStatus};
 /// G.826's share of errored blocks for a severely errored second.
 const SEVERE_PERCENT: u64 = 30;
 
+/// A condition that raises a pseudowire's alarm if it lasts (RFC 4553, section 6.3).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum Defect {
+    /// Playout was in the packet-loss state.
     PacketLoss,
+    /// More than [`Thresholds::excessive_loss`] of the packets were missing.
     ExcessiveLoss,
+    /// A packet came with our label, but was not of this circuit.
     Stray,
+    /// A packet broke its service's rules, as by a wrong length.
     Malformed,
+    /// A packet came too early to fit in the jitter buffer.
     Overrun,
+    /// The jitter buffer ran empty.
     Underrun,
+    /// The far PE has set the L bit: its line has a fault.
     RemoteFault,
+    /// The far PE has set the R bit: it is losing our packets.
     RemoteLoss,
     /// The pseudowire is stopped, to relieve an overloaded engine.
     Shed,
 }
 
 impl Defect {
+    /// Every defect, in the order of their declaration.
     pub const ALL: &[Defect] = &[
         Defect::PacketLoss,
         Defect::ExcessiveLoss,
@@ -46,11 +56,13 @@ impl Defect {
     ];
 }
 
+/// When a defect becomes an alarm.
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Thresholds {
-    /// How long a defect must last to raise its alarm, and be gone to clear it.
+    /// How long a defect must last to raise its alarm.
     pub raise: Duration,
+    /// How long it must be gone to clear the alarm.
     pub clear: Duration,
     /// The share of a second's packets, from 0 to 1, whose loss is excessive.
     pub excessive_loss: f64,
@@ -69,7 +81,7 @@ impl Default for Thresholds {
 #[derive(Clone, Copy, Default)]
 struct AlarmTimer {
     is_raised: bool,
-    /// Seconds in a row that contradict it.
+    /// For how many seconds in a row the defect has disagreed with `is_raised`.
     run: u16,
 }
 
@@ -83,6 +95,7 @@ impl AlarmTimer {
     }
 }
 
+/// The alarms and performance history of one pseudowire.
 #[derive(Default)]
 pub struct Monitor {
     last: Counters,
@@ -102,11 +115,13 @@ impl Monitor {
         thresholds: &Thresholds,
         wall_seconds: u64,
     ) {
-        let old = std::mem::replace(&mut self.last, status.counters);
+        let old = self.last;
         let new = status.counters;
+        self.last = new;
         let grown = |count: fn(&Counters) -> u64| count(&new).saturating_sub(count(&old));
         let is_playing = status.playout == PlayoutState::Normal;
-        let was_playing = std::mem::replace(&mut self.was_playing, is_playing);
+        let was_playing = self.was_playing;
+        self.was_playing = is_playing;
         let has_lost_packets =
             status.playout == PlayoutState::PacketLoss || grown(|all| all.outages) > 0;
         let unusable = grown(|all| all.late + all.duplicate + all.malformed + all.stray);
@@ -124,14 +139,15 @@ impl Monitor {
                 Defect::RemoteFault => status.remote.fault,
                 Defect::RemoteLoss => status.remote.loss,
                 Defect::Shed => {
-                    // It is our own decision, and needs no time to prove itself.
+                    // Shedding is our own decision, so its alarm needs no delay.
                     timer.is_raised = status.shed;
                     continue;
                 }
             };
             timer.advance(has_defect, thresholds);
         }
-        let old_damage = std::mem::replace(&mut self.last_damage, status.damage);
+        let old_damage = self.last_damage;
+        self.last_damage = status.damage;
         let filler = status.damage.filler.saturating_sub(old_damage.filler);
         let is_damaged = status.damage != old_damage;
         let was_down = self.has_played && !was_playing;
@@ -170,6 +186,7 @@ impl Monitor {
         self.history.record(second, grade, wall_seconds);
     }
 
+    /// The defects whose alarms are raised now.
     pub fn alarms(&self) -> Vec<Defect> {
         Defect::ALL
             .iter()
@@ -179,7 +196,7 @@ impl Monitor {
             .collect()
     }
 
-    /// Since the pseudowire first came up.
+    /// The performance since the pseudowire first came up.
     pub fn total(&self) -> Performance {
         self.history.total
     }

@@ -7,13 +7,19 @@ use serde::Serialize;
 
 use super::ServiceError;
 
+/// The PDH signal on a line.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum LineType {
+    /// 2.048 Mbit/s.
     E1,
+    /// 1.544 Mbit/s, also called DS1.
     T1,
+    /// Japan's T1, with its own remote alarm and CRC-6.
     J1,
+    /// 34.368 Mbit/s.
     E3,
+    /// 44.736 Mbit/s, also called DS3.
     T3,
 }
 
@@ -28,6 +34,7 @@ impl LineType {
         }
     }
 
+    /// Whether it is a 1.544 Mbit/s line, whose frames have 193 bits.
     pub fn is_t1_or_j1(self) -> bool {
         matches!(self, LineType::T1 | LineType::J1)
     }
@@ -39,21 +46,30 @@ impl fmt::Display for LineType {
     }
 }
 
+/// The frame structure that we look for on a line, and send on it (G.704).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Framing {
+    /// None: the line is a stream of bits, and can only be carried whole.
     Unframed,
+    /// E1 basic frames, without CRC-4.
     G704,
+    /// E1 with the CRC-4 multiframe.
     Crc4,
+    /// The T1 superframe of 12 frames, also called D4.
     Sf,
+    /// The T1 extended superframe of 24 frames, with CRC-6 and a data link.
     Esf,
 }
 
 /// The framing of a trunk with CAS, on which both ends of a pseudowire must agree.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum CasFraming {
+    /// ABCD bits in timeslot 16.
     E1,
+    /// Robbed ABCD bits, in an extended superframe.
     T1Esf,
+    /// Robbed AB bits, in a superframe.
     T1Sf,
 }
 
@@ -73,6 +89,7 @@ pub struct LineFormat {
 }
 
 impl LineFormat {
+    /// Fails if the framing is not one of the line type's, or if an unframed line is to have CAS.
     pub fn new(
         line_type: LineType,
         framing: Framing,
@@ -96,18 +113,22 @@ impl LineFormat {
         Ok(LineFormat { line_type, framing, cas })
     }
 
+    /// A line that is only a stream of bits, as any type can be.
     pub fn unframed(line_type: LineType) -> LineFormat {
         LineFormat { line_type, framing: Framing::Unframed, cas: false }
     }
 
+    /// Which PDH signal it is.
     pub fn line_type(self) -> LineType {
         self.line_type
     }
 
+    /// Its frame structure, if it has one.
     pub fn framing(self) -> Framing {
         self.framing
     }
 
+    /// How it carries ABCD bits. `None` without CAS.
     pub fn cas(self) -> Option<CasFraming> {
         self.cas.then_some(match self.framing {
             Framing::Sf => CasFraming::T1Sf,
@@ -140,14 +161,17 @@ impl LineFormat {
 pub struct Timeslots(u32);
 
 impl Timeslots {
+    /// How many timeslots there are: the N of N x 64 kbit/s.
     pub fn len(self) -> usize {
         self.0.count_ones() as usize
     }
 
+    /// Whether there is none, as on an unframed line.
     pub fn is_empty(self) -> bool {
         self.0 == 0
     }
 
+    /// False for any number outside 1 to 31.
     pub fn contains(self, timeslot: usize) -> bool {
         timeslot < 32 && self.0 >> timeslot & 1 != 0
     }
@@ -162,15 +186,17 @@ impl Timeslots {
         })
     }
 
+    /// The timeslots that are in both sets.
     pub fn shared_with(self, other: Timeslots) -> Timeslots {
         Timeslots(self.0 & other.0)
     }
 
+    /// The timeslots that are not in `other`.
     pub fn without(self, other: Timeslots) -> Timeslots {
         Timeslots(self.0 & !other.0)
     }
 
-    /// Each run of neighbours, in ascending order.
+    /// Each run of consecutive timeslots, in ascending order.
     pub(crate) fn runs(self) -> impl Iterator<Item = std::ops::Range<usize>> {
         let starts = Timeslots(self.0 & !(self.0 << 1));
         starts.iter().map(move |start| start..start + (self.0 >> start).trailing_ones() as usize)

@@ -1,133 +1,20 @@
 //! The one validated description of a pseudowire's service, for the config, LDP and the engine.
 
+mod error;
+mod lengths;
 mod line_format;
+mod payload;
 mod validate;
 
 use std::fmt;
 use std::time::Duration;
 
+pub use error::ServiceError;
+pub(crate) use lengths::{MAX_PACKET, SIGNALLING_ENTRY_LEN, T1_SUBFRAME};
 pub use line_format::{CasFraming, Framing, LineFormat, LineType, Timeslots};
+pub use payload::{Activity, Payload, Rtp, Signalling, Trunk};
 
 use crate::wire::{aal1, aal2, control_word, rtp};
-
-/// The most that follows the label stack in any packet.
-pub(crate) const MAX_PACKET: usize = 9216;
-/// An octet-aligned T1 payload is made of these: 193 bits, and 7 of padding.
-pub(crate) const T1_SUBFRAME: usize = 25;
-
-/// Why a service can't exist, and the config key to change.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("{message}")]
-#[non_exhaustive]
-pub struct ServiceError {
-    pub key: &'static str,
-    pub message: String,
-}
-
-impl ServiceError {
-    pub(crate) fn new(key: &'static str, message: impl Into<String>) -> ServiceError {
-        ServiceError { key, message: message.into() }
-    }
-}
-
-/// How a CESoPSN pseudowire carries ABCD bits.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Signalling {
-    None,
-    /// After each multiframe (RFC 5086, section 5.4).
-    Trunk(CasFraming),
-    /// In signalling packets of the same pseudowire (section 5.3).
-    Packets,
-    /// In signalling packets of a second pseudowire.
-    Paired,
-}
-
-/// When an AAL2 channel is sent.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Activity {
-    Always,
-    Signalling,
-    Voice,
-}
-
-/// The channels that an AAL2 pseudowire takes from one line. A CID is `cid_base` + timeslot.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Trunk {
-    pub timeslots: Timeslots,
-    pub cid_base: u8,
-}
-
-/// What a pseudowire's packets hold. [`Service::new`] checks it.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Payload {
-    Satop {
-        line_type: LineType,
-        bytes: usize,
-        octet_aligned: bool,
-    },
-    /// `bytes` leaves out the signalling substructure.
-    Cesopsn {
-        timeslots: Timeslots,
-        bytes: usize,
-        signalling: Signalling,
-    },
-    Aal1Unstructured {
-        line_type: LineType,
-        cells: usize,
-    },
-    Aal1Structured {
-        timeslots: Timeslots,
-        cells: usize,
-        cas: Option<CasFraming>,
-    },
-    /// `frames` is the maximum duration: the samples in one PDU.
-    Aal2 {
-        trunks: Vec<Trunk>,
-        frames: usize,
-        activity: Activity,
-        cas: Option<CasFraming>,
-    },
-}
-
-impl Payload {
-    /// RFC 4553, section 5.
-    pub fn default_satop_bytes(line_type: LineType, octet_aligned: bool) -> usize {
-        match line_type {
-            LineType::E1 => 256,
-            LineType::T1 | LineType::J1 if octet_aligned => 200,
-            LineType::T1 | LineType::J1 => 192,
-            LineType::E3 | LineType::T3 => 1024,
-        }
-    }
-
-    /// RFC 5086, sections 5.2 and 5.4.
-    pub fn default_cesopsn_bytes(timeslots: usize, signalling: Signalling) -> usize {
-        let frames = match (signalling, timeslots) {
-            (Signalling::Trunk(framing), _) => framing.frames(),
-            (_, 1) => 64,
-            (_, 2..=4) => 32,
-            _ => 8,
-        };
-        frames * timeslots
-    }
-
-    /// RFC 5287, section 3.4.
-    pub fn default_cells(line_type: LineType) -> usize {
-        if matches!(line_type, LineType::E3 | LineType::T3) { 5 } else { 1 }
-    }
-}
-
-/// What one end expects in the RTP headers that it receives.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Rtp {
-    /// Zero turns the check off.
-    pub payload_type: u8,
-    /// Zero turns the check off.
-    pub ssrc: u32,
-    /// The timestamp clock, in hertz.
-    pub frequency: u32,
-    pub differential: bool,
-}
 
 /// A payload that the RFCs allow and that fits the path.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -138,7 +25,8 @@ pub struct Service {
 }
 
 impl Service {
-    /// `mtu` is what the path leaves after the label stack.
+    /// Checks a payload against the RFCs and the MTU. `mtu` is the bytes that the path leaves after
+    /// the label stack.
     pub fn new(payload: Payload, rtp: Option<Rtp>, mtu: usize) -> Result<Service, ServiceError> {
         let mut service = Service { payload, rtp, room: 0 };
         service.room = mtu.min(MAX_PACKET).saturating_sub(service.header_len());
@@ -147,10 +35,12 @@ impl Service {
         Ok(service)
     }
 
+    /// What its packets hold.
     pub fn payload(&self) -> &Payload {
         &self.payload
     }
 
+    /// What we expect in RTP headers. `None` if packets have none.
     pub fn rtp(&self) -> Option<Rtp> {
         self.rtp
     }
@@ -182,9 +72,11 @@ impl Service {
 
     /// Checks that a line can carry the service, or one of its AAL2 trunks.
     pub fn fits(&self, trunk: usize, line: LineFormat) -> Result<(), ServiceError> {
-        validate::line(self, trunk, line)
+        let timeslots = self.bundles().get(trunk).copied().unwrap_or_default();
+        validate::line(&self.payload, timeslots, self.carries_cas(), line)
     }
 
+    /// Whether it carries ABCD bits, in any way.
     pub fn carries_cas(&self) -> bool {
         match self.payload {
             Payload::Satop { .. } | Payload::Aal1Unstructured { .. } => false,
@@ -206,12 +98,12 @@ impl Service {
         )
     }
 
-    /// The control word, and the RTP header if there is one.
+    /// The bytes of the control word, and of the RTP header if there is one.
     pub fn header_len(&self) -> usize {
         control_word::LEN + self.rtp.map_or(0, |_| rtp::LEN)
     }
 
-    /// The payload of the largest data packet.
+    /// The bytes of payload in the largest data packet.
     pub fn payload_len(&self) -> usize {
         match &self.payload {
             Payload::Cesopsn { timeslots, bytes, signalling: Signalling::Trunk(_) } => {
@@ -234,7 +126,7 @@ impl Service {
         Duration::from_secs_f64(self.packet_seconds())
     }
 
-    /// Whole nanoseconds would be several ppm off for a short packet.
+    /// The packet time, unrounded. In whole nanoseconds, a short one would be several ppm off.
     fn packet_seconds(&self) -> f64 {
         match self.payload {
             Payload::Satop { bytes, octet_aligned: true, .. } => {

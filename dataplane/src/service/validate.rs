@@ -1,12 +1,12 @@
 //! The rules that the RFCs and the MTU set for a service.
 
 use super::{
-    Activity, LineFormat, Payload, Rtp, Service, ServiceError, Signalling, T1_SUBFRAME, Timeslots,
-    Trunk,
+    Activity, LineFormat, Payload, Rtp, SIGNALLING_ENTRY_LEN, ServiceError, Signalling,
+    T1_SUBFRAME, Timeslots, Trunk,
 };
-use crate::adapter::signalling_packets::ENTRY_LEN;
 use crate::wire::{aal1, aal2};
 
+/// Lower CIDs are reserved.
 const FIRST_CID: usize = 8;
 
 /// `room` is the longest payload that the path takes.
@@ -68,7 +68,7 @@ fn cesopsn(
         let divides = |n: usize| n.is_multiple_of(slots) && frames.is_multiple_of(n / slots);
         return size.check(bytes, &rule, divides, |n| n.saturating_add(slots.div_ceil(2)));
     }
-    if signalling != Signalling::None && slots * ENTRY_LEN > size.room {
+    if signalling != Signalling::None && slots * SIGNALLING_ENTRY_LEN > size.room {
         return Err(ServiceError::new("signalling", "a signalling packet would exceed the MTU"));
     }
     size.check(
@@ -103,8 +103,15 @@ fn cids(trunks: &[Trunk]) -> Result<(), ServiceError> {
     Ok(())
 }
 
-pub(super) fn line(service: &Service, trunk: usize, line: LineFormat) -> Result<(), ServiceError> {
-    let cas = match *service.payload() {
+/// Checks that a line can carry the payload. `wanted` is the timeslots that it takes from that
+/// line.
+pub(super) fn line(
+    payload: &Payload,
+    wanted: Timeslots,
+    carries_cas: bool,
+    line: LineFormat,
+) -> Result<(), ServiceError> {
+    let cas = match *payload {
         Payload::Satop { line_type, .. } | Payload::Aal1Unstructured { line_type, .. } => {
             let is_same = line_type.bit_rate() == line.line_type().bit_rate();
             return is_same.then_some(()).ok_or_else(|| {
@@ -115,7 +122,6 @@ pub(super) fn line(service: &Service, trunk: usize, line: LineFormat) -> Result<
         Payload::Cesopsn { .. } => None,
         Payload::Aal1Structured { cas, .. } | Payload::Aal2 { cas, .. } => cas,
     };
-    let wanted = service.bundles().get(trunk).copied().unwrap_or_default();
     let free = line.timeslots();
     if free.is_empty() {
         let message = "timeslots need a framed line: give it framing g704 or crc4 (E1), or sf or esf (T1, J1)";
@@ -123,7 +129,7 @@ pub(super) fn line(service: &Service, trunk: usize, line: LineFormat) -> Result<
     } else if !wanted.without(free).is_empty() {
         let message = format!("the line has timeslots {free}, and not {}", wanted.without(free));
         Err(ServiceError::new("timeslots", message))
-    } else if service.carries_cas() && line.cas().is_none() {
+    } else if carries_cas && line.cas().is_none() {
         Err(ServiceError::new("cas", "the line needs cas = true too"))
     } else if cas.is_some() && cas != line.cas() {
         Err(ServiceError::new("line", "all lines of a pseudowire with CAS need the same framing"))
@@ -150,6 +156,7 @@ fn no_timeslots() -> ServiceError {
     ServiceError::new("timeslots", "a structured service needs at least one timeslot")
 }
 
+/// A config key that sets a packet's size, and the bytes that the MTU leaves for the payload.
 #[derive(Clone, Copy)]
 struct Size {
     key: &'static str,
@@ -157,6 +164,8 @@ struct Size {
 }
 
 impl Size {
+    /// Checks that `value` obeys the rule and fits the MTU. The error names the nearest values that
+    /// do.
     fn check(
         self,
         value: usize,

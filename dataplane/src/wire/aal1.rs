@@ -2,15 +2,18 @@
 
 use super::crc;
 
+/// In bytes. A cell travels without its ATM header.
 pub(crate) const CELL_LEN: usize = 48;
 /// The TDM bytes in a cell that has no pointer.
 pub(crate) const CELL_PAYLOAD: usize = 47;
 /// Sequence counts repeat after this many cells, and one cell of each cycle has a pointer.
 pub(crate) const CYCLE: u8 = 8;
+/// The largest pointer. It counts over the data of two cells.
 pub(crate) const MAX_OFFSET: usize = 93;
 /// The pointer of a cycle in which no structure starts.
 pub(crate) const NO_BOUNDARY: u8 = 127;
 
+/// The header byte for each CSI bit and sequence count: those four bits, a CRC-3, and even parity.
 const HEADERS: [u8; 16] = {
     let mut headers = [0; 16];
     let mut nibble = 0;
@@ -26,13 +29,16 @@ pub(crate) fn header(has_pointer: bool, count: u8) -> u8 {
     HEADERS[usize::from(has_pointer) << 3 | usize::from(count % CYCLE)]
 }
 
+/// The pointer byte for an offset, with even parity in its top bit.
 pub(crate) fn pointer(offset: u8) -> u8 {
     offset | (offset.count_ones() as u8 & 1) << 7
 }
 
 /// A cell of a structured stream.
 pub(crate) struct Cell<'a> {
+    /// The sequence count.
     pub count: u8,
+    /// Where the next structure starts. `None` if the cell has no pointer.
     pub offset: Option<u8>,
     pub data: &'a [u8],
 }
@@ -40,7 +46,7 @@ pub(crate) struct Cell<'a> {
 impl Cell<'_> {
     pub(crate) fn split(cell: &[u8]) -> Cell<'_> {
         let count = cell[0] >> 4 & 7;
-        // In odd cells the same bit carries a residual timestamp, which we don't use.
+        // In odd cells the CSI bit carries a residual timestamp (SRTS), which we don't use.
         let has_pointer = cell[0] & 0x80 != 0 && count.is_multiple_of(2);
         let offset = has_pointer.then_some(cell[1] & 0x7F);
         Cell { count, offset, data: &cell[1 + usize::from(has_pointer)..] }

@@ -3,18 +3,24 @@
 use super::crc;
 
 pub(crate) const HEADER_LEN: usize = 3;
+/// The data bytes of a CAS PDU.
 pub(crate) const CAS_LEN: usize = 5;
+/// The most data bytes that a PDU's length field can give.
 pub(crate) const MAX_DATA: usize = 64;
 /// Voice PDUs count in their UUI field, modulo this.
 pub(crate) const VOICE_COUNTS: u8 = 16;
 pub(crate) const UUI_CAS: u8 = 24;
+/// The message type of a CAS PDU.
 const CAS_TYPE: u64 = 0b00_0011;
+/// The polynomials of the header's check and of a CAS PDU's.
 const HEC: u32 = 0b10_0101;
 const CRC_10: u32 = 0b110_0011_0011;
 
 #[derive(Debug, PartialEq)]
 pub(crate) struct Pdu<'a> {
+    /// The channel identifier.
     pub cid: u8,
+    /// The User-to-User Indication: a sequence count for voice, or else the kind of PDU.
     pub uui: u8,
     pub data: &'a [u8],
 }
@@ -27,7 +33,7 @@ impl Pdu<'_> {
         out.extend(self.data);
     }
 
-    /// The ABCD bits, if this is a CAS PDU with a good CRC.
+    /// The ABCD bits, if this is a CAS PDU whose CRC is good or was left at zero.
     pub(crate) fn abcd(&self) -> Option<u8> {
         let &[a, b, abcd, c, d] = self.data else { return None };
         let bits = u64::from_be_bytes([0, 0, 0, a, b, abcd, c, d]);
