@@ -8,7 +8,7 @@ const RANKS: usize = 8;
 /// Statistics of how much earlier each packet came than predicted, in seconds.
 pub(super) struct Window {
     pub opened: Time,
-    /// The time of the latest packet.
+    /// The time of the packet that was added last.
     pub last: Time,
     pub count: u32,
     /// The time of the packet that came earliest against its prediction.

@@ -218,10 +218,10 @@ proptest! {
         let mut framer = Framer::new(format);
         framer.set_remote_alarm(true);
         // A T1 SF remote alarm clears a bit that random data would need to break ties.
-        let alarm_word = transmit(&mut framer, &mut random_frames(seed, 1600));
+        let with_remote_alarm = transmit(&mut framer, &mut random_frames(seed, 1600));
         let mut deframer = Deframer::new(format);
         let alternating: Vec<bool> = (0..80_000).map(|bit| bit % 7 < 2).collect();
-        for (bits, alarm) in [(alarm_word, Alarm::Rai), (vec![true; 80_000], Alarm::Ais), (vec![false; 80_000], Alarm::Los), (alternating, Alarm::Lof)] {
+        for (bits, alarm) in [(with_remote_alarm, Alarm::Rai), (vec![true; 80_000], Alarm::Ais), (vec![false; 80_000], Alarm::Los), (alternating, Alarm::Lof)] {
             receive(&mut deframer, &bits);
             prop_assert_eq!(deframer.alarm(), Some(alarm));
         }

@@ -144,9 +144,7 @@ impl Framer {
         }
         for frame in block {
             self.writer.bit(frame[0] != 0, out);
-            for word in words(&frame[1..25]) {
-                self.writer.word(word, out);
-            }
+            words(&frame[1..25]).for_each(|word| self.writer.word(word, out));
         }
     }
 

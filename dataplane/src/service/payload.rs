@@ -35,7 +35,7 @@ pub struct Trunk {
     pub cid_base: u8,
 }
 
-/// What a pseudowire's packets hold. [`Service::new`] checks it.
+/// What a pseudowire's packets hold. [`Service::new`](super::Service::new) checks it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Payload {
     /// A whole line, whatever its framing (RFC 4553).

@@ -67,6 +67,7 @@ impl Signaller {
             Some(_) => narrow(&mut names, &|link| link.remote_id == id),
             None => narrow(&mut names, &has_address),
         };
+        // No link is known by that name, so leave out those that are known by another.
         if !is_named {
             names.retain(|name| id.is_none() || config(name).remote_id.is_none());
             narrow(&mut names, &has_address);

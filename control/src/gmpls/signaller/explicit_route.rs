@@ -104,6 +104,7 @@ impl Signaller {
         let mut labels = ExplicitLabels::default();
         let mut link = None;
         let mut is_unnumbered = false;
+        // Remove the leading hops that name this node. They may name the next link and its labels.
         while let Some(own) = rest.first().filter(|first| self.is_own(&first.hop)) {
             let named = self.own_link(own);
             let is_first = rest.len() == request.route.len();
@@ -119,6 +120,7 @@ impl Signaller {
             }
             rest.remove(0);
         }
+        // What is left starts with the next hop. Without one, the request heads for the egress.
         let next = match rest.first() {
             None if is_egress => return Ok(None),
             None => Hop::strict(request.egress).into(),
