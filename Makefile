@@ -3,10 +3,10 @@
 FEATURES := --all-features
 SUDO := $(shell [ "$$(id -u)" = 0 ] || echo sudo)
 BUILD_PACKAGES := build-essential clang libclang-dev libelf-dev zlib1g-dev libpcap-dev m4 pkg-config libdpdk-dev iproute2
-TEST_PACKAGES := tshark frr openvswitch-switch nftables iputils-ping espeak-ng sox libspandsp-dev dpdk-dev dahdi-source prometheus tmux man-db systemd acl ethtool
+TEST_PACKAGES := tshark frr openvswitch-switch nftables iputils-ping espeak-ng sox libspandsp-dev dpdk-dev dahdi-source prometheus tmux man-db systemd acl ethtool jq
 GUEST_PACKAGES := linux-headers-amd64 qemu-system-x86 busybox-static cpio
 
-.PHONY: build demo test test-dahdi test-cards soak deb bench deps test-deps
+.PHONY: build demo test test-release test-dahdi test-cards soak deb bench deps test-deps
 
 build: deps
 	cargo build --release $(FEATURES)
@@ -16,6 +16,9 @@ demo: build
 
 test: test-deps
 	cargo test --workspace $(FEATURES)
+
+test-release: test-deps
+	tests/release/run $(FEATURES)
 
 test-dahdi: deps
 	@SUDO="$(SUDO)" packaging/install-packages $(GUEST_PACKAGES) dahdi-source
