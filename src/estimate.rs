@@ -18,12 +18,15 @@ const PSEUDOWIRE_BYTES: u64 = 9000;
 const LINE_BYTES: u64 = 2000;
 const DELAY_HISTOGRAM_BYTES: u64 = 2 * MIB;
 
-/// In nanoseconds: for the engine to send a packet and play one, and for each byte of a line.
+/// Nanoseconds for the engine to send one packet and play one.
 const PACKET_TIME: f64 = 100.0;
+/// Nanoseconds for each byte of a line, unframed and framed.
 const BYTE_TIME: f64 = 0.1;
 const FRAMED_BYTE_TIME: f64 = 1.0;
-/// For a worker to wake a device's thread, and be woken by it.
+/// Nanoseconds for a worker to wake a device's thread, and be woken by it.
 const DEVICE_TIME: f64 = 5000.0;
+/// How often a worker serves a line.
+const VISITS_PER_SECOND: f64 = 1000.0;
 
 fn bytes_per_second(line: &LineConfig) -> u64 {
     u64::from(line.setup.format.line_type().bit_rate()) / 8
@@ -53,7 +56,8 @@ fn pseudowire_memory(pseudowire: &PseudowireConfig) -> u64 {
 fn uplink_memory(uplink: &UplinkConfig, workers: u64) -> u64 {
     let frame_len = (uplink.mtu as u64 + 274).next_power_of_two().max(2048);
     let driver = match &uplink.driver {
-        // The port's queues are not known here. Each worker's has frames to send and to receive.
+        // The number of queues is not known here, so assume one for each worker. A queue has a ring
+        // of frames in each direction.
         UplinkDriver::AfXdp { ring_size, .. } => {
             workers * 2 * u64::from(ring_size.unwrap_or(4096)) * frame_len
         }
@@ -87,8 +91,8 @@ fn buffers_by_size(config: &Config) -> HashMap<usize, u64> {
     sizes
 }
 
-/// The bytes that a reload adds. What it removes makes room first, but a worker keeps the blocks
-/// of a size for as long as any buffer uses that size.
+/// The bytes that a reload adds. The circuits that it removes are freed first. But a worker's pool
+/// keeps all of its blocks of one size for as long as any jitter buffer uses that size.
 pub(crate) fn added_memory(old: &Config, new: &Config) -> u64 {
     let new_sizes = buffers_by_size(new);
     let spare = |(size, bytes): (usize, u64)| Some(bytes.saturating_sub(*new_sizes.get(&size)?));
@@ -102,7 +106,7 @@ pub(crate) fn line_load(line: &LineConfig) -> f64 {
     let byte_time = if is_framed { FRAMED_BYTE_TIME } else { BYTE_TIME };
     let is_device = matches!(line.driver, LineDriver::Device { .. });
     let visit_time = if is_device { DEVICE_TIME } else { PACKET_TIME / 2.0 };
-    (bytes_per_second(line) as f64 * byte_time + 1000.0 * visit_time) * 1e-9
+    (bytes_per_second(line) as f64 * byte_time + VISITS_PER_SECOND * visit_time) * 1e-9
 }
 
 /// The nanoseconds that a driver takes to send a packet and receive one.

@@ -9,7 +9,7 @@ const STYLE: &str = "body{font:15px/1.5 system-ui,sans-serif;max-width:1000px;ma
     table{border-collapse:collapse;margin:1em 0}th,td{padding:.25em .7em;text-align:right;border-bottom:1px solid #ddd}\
     th:first-child,td:first-child{text-align:left}svg{max-width:100%;height:auto}";
 const SIZE: (u32, u32) = (490, 300);
-/// More points than this are thinned to the extremes of each stretch.
+/// A curve with more points is cut into groups, and only the highest and lowest of each are drawn.
 const MAX_POINTS: usize = 1000;
 const COLOURS: [RGBColor; 5] = [
     RGBColor(0, 114, 178),
@@ -33,24 +33,30 @@ impl<'a> Axis<'a> {
         Axis { label, is_logarithmic: true }
     }
 
-    fn place(&self, value: f64) -> f64 {
+    fn coordinate(&self, value: f64) -> f64 {
         if self.is_logarithmic { value.log10() } else { value }
     }
 
-    fn span(&self, places: impl Iterator<Item = f64>) -> std::ops::Range<f64> {
-        let (least, most) = places
-            .fold((f64::MAX, f64::MIN), |(least, most), place| (least.min(place), most.max(place)));
-        match () {
-            () if least > most => 0.0..1.0,
-            () if self.is_logarithmic => least.floor()..most.floor() + 1.0,
-            () if most - least < 1e-6 => least - 1.0..most + 1.0,
-            () => least..most + (most - least) / 50.0,
+    fn span(&self, coordinates: impl Iterator<Item = f64>) -> std::ops::Range<f64> {
+        let (least, most) = coordinates.fold((f64::MAX, f64::MIN), |(least, most), coordinate| {
+            (least.min(coordinate), most.max(coordinate))
+        });
+        if least > most {
+            // There are no points.
+            0.0..1.0
+        } else if self.is_logarithmic {
+            least.floor()..most.floor() + 1.0
+        } else if most - least < 1e-6 {
+            least - 1.0..most + 1.0
+        } else {
+            least..most + (most - least) / 50.0
         }
     }
 
-    fn tick(&self, place: f64) -> String {
-        let value = if self.is_logarithmic { 10f64.powf(place) } else { place };
-        let is_shown = !self.is_logarithmic || (place - place.round()).abs() < 1e-6;
+    fn tick(&self, coordinate: f64) -> String {
+        let value = if self.is_logarithmic { 10f64.powf(coordinate) } else { coordinate };
+        let is_shown = !self.is_logarithmic || (coordinate - coordinate.round()).abs() < 1e-6;
+        // Adding zero turns -0.0 into 0.0.
         if is_shown { ((value * 1e6).round() / 1e6 + 0.0).to_string() } else { String::new() }
     }
 }
@@ -58,13 +64,13 @@ impl<'a> Axis<'a> {
 pub(crate) type Series<'a> = (&'a str, Vec<(f64, f64)>);
 
 fn thinned(points: &[(f64, f64)]) -> impl Iterator<Item = (f64, f64)> {
-    points.chunks(points.len().div_ceil(MAX_POINTS / 2).max(1)).flat_map(|stretch| {
+    points.chunks(points.len().div_ceil(MAX_POINTS / 2).max(1)).flat_map(|group| {
         let by_height = |one: &&(f64, f64), other: &&(f64, f64)| one.1.total_cmp(&other.1);
-        let mut extremes: Vec<(f64, f64)> = stretch
+        let mut extremes: Vec<(f64, f64)> = group
             .iter()
             .min_by(by_height)
             .into_iter()
-            .chain(stretch.iter().max_by(by_height))
+            .chain(group.iter().max_by(by_height))
             .copied()
             .collect();
         extremes.sort_by(|one, other| one.0.total_cmp(&other.0));
@@ -74,15 +80,16 @@ fn thinned(points: &[(f64, f64)]) -> impl Iterator<Item = (f64, f64)> {
 }
 
 fn plot(title: &str, x: Axis<'_>, y: Axis<'_>, series: &[Series<'_>]) -> Result<String> {
-    let placed = |points: &[(f64, f64)]| {
+    let to_coordinates = |points: &[(f64, f64)]| {
         thinned(points)
-            .map(|(a, b)| (x.place(a), y.place(b)))
+            .map(|(a, b)| (x.coordinate(a), y.coordinate(b)))
             .filter(|(a, b)| a.is_finite() && b.is_finite())
             .collect()
     };
-    let lines: Vec<Vec<(f64, f64)>> = series.iter().map(|(_, points)| placed(points)).collect();
-    let across = x.span(lines.iter().flatten().map(|point| point.0));
-    let up = y.span(lines.iter().flatten().map(|point| point.1));
+    let lines: Vec<Vec<(f64, f64)>> =
+        series.iter().map(|(_, points)| to_coordinates(points)).collect();
+    let x_range = x.span(lines.iter().flatten().map(|point| point.0));
+    let y_range = y.span(lines.iter().flatten().map(|point| point.1));
     let mut svg = String::new();
     let font = ("sans-serif", 15);
     {
@@ -95,7 +102,7 @@ fn plot(title: &str, x: Axis<'_>, y: Axis<'_>, series: &[Series<'_>]) -> Result<
             .margin_right(24)
             .x_label_area_size(38)
             .y_label_area_size(64);
-        let mut chart = chart.build_cartesian_2d(across, up)?;
+        let mut chart = chart.build_cartesian_2d(x_range, y_range)?;
         let mut mesh = chart.configure_mesh();
         mesh.x_labels(8)
             .y_labels(8)
@@ -105,8 +112,8 @@ fn plot(title: &str, x: Axis<'_>, y: Axis<'_>, series: &[Series<'_>]) -> Result<
             .axis_desc_style(font);
         mesh.x_desc(x.label)
             .y_desc(y.label)
-            .x_label_formatter(&|place| x.tick(*place))
-            .y_label_formatter(&|place| y.tick(*place))
+            .x_label_formatter(&|coordinate| x.tick(*coordinate))
+            .y_label_formatter(&|coordinate| y.tick(*coordinate))
             .draw()?;
         for (((name, _), line), colour) in series.iter().zip(lines).zip(COLOURS.iter().cycle()) {
             let style = colour.stroke_width(2);

@@ -8,9 +8,10 @@ use anyhow::{Result, bail, ensure};
 use hound::{SampleFormat, WavSpec, WavWriter};
 use plesio_dataplane::{Block, Deframer, Framing, LineFormat, LineType, Payload};
 
+use super::create_output;
 use crate::UsageError;
 
-/// A WAV file's length has 32 bits.
+/// A WAV file gives its length in bytes as a 32-bit number, and a sample takes two bytes.
 const MAX_SAMPLES: u32 = (1 << 31) - 64;
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -20,7 +21,7 @@ pub(crate) enum Law {
 }
 
 impl Law {
-    /// G.711.
+    /// Decodes a G.711 code to a linear sample.
     fn expand(self, code: u8) -> i16 {
         let bits = match self {
             Law::A => code ^ 0x55,
@@ -46,8 +47,9 @@ pub(crate) struct Channel {
 }
 
 enum Frames {
+    /// A whole E1 or T1, whose frame alignment has to be found.
     Line(Box<Deframer>),
-    /// The bytes in each frame.
+    /// A bundle of this many timeslots.
     Bundle(usize),
 }
 
@@ -62,9 +64,8 @@ pub(super) struct Audio {
 impl Audio {
     pub(super) fn create(path: &Path, payload: &Payload, channel: Channel) -> Result<Audio> {
         let line = |line_type, framing| {
-            anyhow::Ok(Frames::Line(Box::new(Deframer::new(LineFormat::new(
-                line_type, framing, false,
-            )?))))
+            let format = LineFormat::new(line_type, framing, false)?;
+            anyhow::Ok(Frames::Line(Box::new(Deframer::new(format))))
         };
         let t1_framing = if channel.is_sf { Framing::Sf } else { Framing::Esf };
         let (frames, count, law) = match *payload {
@@ -93,21 +94,24 @@ impl Audio {
             bits_per_sample: 16,
             sample_format: SampleFormat::Int,
         };
-        let wav = WavWriter::new(super::extract::create(path)?, spec)?;
+        let wav = WavWriter::new(create_output(path)?, spec)?;
         Ok(Audio { frames, timeslot, law, wav, has_found_frames: false })
     }
 
     /// A bundle's bytes come in whole frames. What is not valid becomes silence.
     pub(super) fn write(&mut self, mut bytes: &[u8], is_valid: bool) -> Result<()> {
-        let mut sample = |code: u8, is_valid: bool| {
+        let mut write_sample = |code: u8, is_valid: bool| {
             ensure!(self.wav.len() < MAX_SAMPLES, "the audio is too long for a WAV file");
             self.has_found_frames |= is_valid;
-            Ok(self.wav.write_sample(if is_valid { self.law.expand(code) } else { 0 })?)
+            let sample = if is_valid { self.law.expand(code) } else { 0 };
+            Ok(self.wav.write_sample(sample)?)
         };
         match &mut self.frames {
-            Frames::Bundle(len) => bytes
-                .chunks_exact(*len)
-                .try_for_each(|frame| sample(frame[self.timeslot - 1], is_valid)),
+            Frames::Bundle(len) => {
+                for frame in bytes.chunks_exact(*len) {
+                    write_sample(frame[self.timeslot - 1], is_valid)?;
+                }
+            }
             Frames::Line(deframer) => {
                 let mut block = Block::default();
                 while !bytes.is_empty() {
@@ -116,13 +120,16 @@ impl Audio {
                     bytes = later;
                     while deframer.next_block(&mut block) {
                         for (at, frame) in block.frames().iter().enumerate() {
-                            sample(frame[self.timeslot], is_valid && block.is_aligned(at..at + 1))?;
+                            write_sample(
+                                frame[self.timeslot],
+                                is_valid && block.is_aligned(at..at + 1),
+                            )?;
                         }
                     }
                 }
-                Ok(())
             }
         }
+        Ok(())
     }
 
     pub(super) fn finish(self) -> Result<()> {

@@ -13,6 +13,10 @@ const MAX_BINDINGS: usize = 65_536;
 /// Labels are per router, so many may share a number. This many are tried against a flow.
 const MAX_PER_LABEL: usize = 16;
 const MAX_PARAMETERS_LEN: usize = 1024;
+/// The type of the interface MTU parameter (RFC 4447, section 5.5).
+const MTU_PARAMETER: u8 = 1;
+const PWID_FEC: u8 = 128;
+const GENERALIZED_PWID_FEC: u8 = 129;
 
 /// The sender's address, and the receiver's.
 pub(super) type Ends = [Ipv4Addr; 2];
@@ -30,10 +34,12 @@ pub(super) struct Binding {
 impl Binding {
     pub(super) fn offers(&self, pw_type: u16, bit_rate: Option<u32>) -> bool {
         self.fec.pw_type == pw_type
-            && Parameters::parse(&self.fec.parameters)
-                .is_ok_and(|said| said.bit_rate.is_none() || said.bit_rate == bit_rate)
+            && Parameters::parse(&self.fec.parameters).is_ok_and(|parameters| {
+                parameters.bit_rate.is_none() || parameters.bit_rate == bit_rate
+            })
     }
 
+    /// Applies a Label Withdraw, a Label Release or a PW status notification.
     fn update(&mut self, message: &Message) {
         self.pw_status = message.pw_status.or(self.pw_status);
         if message.kind != Kind::Notification
@@ -45,6 +51,7 @@ impl Binding {
         }
     }
 
+    /// The first thing on which the two ends differ.
     fn disagreement(&self, other: &Binding, [here, there]: Ends) -> Option<String> {
         let differ = |what: &str, describe: fn(&PwFec) -> String| {
             let ours = describe(&self.fec);
@@ -81,7 +88,9 @@ fn mtu(fec: &PwFec) -> String {
     let mut rest = &fec.parameters[..];
     loop {
         match *rest {
-            [1, 4, high, low, ..] => return u16::from_be_bytes([high, low]).to_string(),
+            [MTU_PARAMETER, 4, high, low, ..] => {
+                return u16::from_be_bytes([high, low]).to_string();
+            }
             [_, len @ 2..=u8::MAX, ..] => rest = rest.get(len.into()..).unwrap_or_default(),
             _ => return "not given".to_owned(),
         }
@@ -109,17 +118,25 @@ impl Bindings {
         };
         if let Fec::Pseudowire(PwFec { id: Some(id), .. }) = fec {
             let id = if session.contains_key(id) { id } else { &id.reversed() };
-            return session.get_mut(id).into_iter().for_each(|binding| binding.update(message));
+            if let Some(binding) = session.get_mut(id) {
+                binding.update(message);
+            }
+            return;
         }
         if matches!(fec, Fec::Prefix(..) | Fec::CrLsp) {
             return;
         }
+        // The other FECs are wildcards, which name many pseudowires at once.
         let is_meant = |binding: &&mut Binding| match fec {
             Fec::Pseudowire(whole) => whole.group == binding.fec.group,
-            Fec::TypedWildcard(kind, _) => *kind == 0x80 | u8::from(binding.fec.is_generalized),
+            Fec::TypedWildcard(kind, _) => {
+                *kind == if binding.fec.is_generalized { GENERALIZED_PWID_FEC } else { PWID_FEC }
+            }
             _ => *fec == Fec::Wildcard,
         };
-        session.values_mut().filter(is_meant).for_each(|binding| binding.update(message));
+        for binding in session.values_mut().filter(is_meant) {
+            binding.update(message);
+        }
     }
 
     fn map(&mut self, ends: Ends, message: &Message, warnings: &mut Warnings) {
@@ -157,7 +174,9 @@ impl Bindings {
         let mut labels = HashMap::<_, Vec<_>>::new();
         for (.., binding) in self.all() {
             let sharing = labels.entry(binding.label).or_default();
-            sharing.extend((sharing.len() < MAX_PER_LABEL).then_some(binding));
+            if sharing.len() < MAX_PER_LABEL {
+                sharing.push(binding);
+            }
         }
         labels
     }
@@ -188,6 +207,7 @@ impl Bindings {
             let answers = self.sessions.get(&[to, from]);
             let reason =
                 match (answers.and_then(|answers| answers.get(&id.reversed())), binding.status) {
+                    // Both directions are here, and the pair is reported once.
                     (Some(_), _) if from > to => return None,
                     (Some(answer), _) => binding.disagreement(answer, [from, to])?,
                     (None, Some(status)) => {
@@ -211,7 +231,7 @@ mod tests {
 
     proptest! {
         #[test]
-        fn each_end_keeps_its_last_word_on_each_pseudowire(
+        fn a_binding_follows_the_last_message_about_it(
             steps in prop::collection::vec((0..2u8, 0..3u32, any::<bool>(), 0x10..0x19u16, prop::collection::vec(0..8u8, 0..9)), 0..20),
         ) {
             let mut bindings = Bindings::default();

@@ -4,11 +4,13 @@ use plesio_dataplane::CasFraming;
 
 use super::guess::CELL_LEN;
 
+/// A pointer with a greater offset marks no start of a structure.
 const MAX_OFFSET: usize = 93;
 
 pub(super) struct Structures {
-    /// The bytes of a structure, with and without its signalling.
+    /// The bytes of a structure, with its CAS bits.
     len: usize,
+    /// The same, without them.
     data_len: usize,
     pending: Vec<u8>,
     missing_cells: usize,
@@ -27,11 +29,12 @@ impl Structures {
     pub(super) fn take(&mut self, cells: &[u8], is_valid: bool) -> Vec<u8> {
         let has_pointers = self.len > 1;
         for cell in cells.as_chunks::<CELL_LEN>().0 {
-            // The CSI bit, in a cell with an even count.
+            // A cell has a pointer if its CSI bit is set and its sequence count is even.
             let mut has_pointer = has_pointers && cell[0] & 0x90 == 0x80;
             let offset = usize::from(cell[1] & 0x7F);
             if !is_valid {
                 self.missing_cells += 1;
+                // One cell in each cycle of eight has a pointer.
                 has_pointer = has_pointers && self.missing_cells.is_multiple_of(8);
                 self.is_aligned = !has_pointers;
             } else if has_pointer && offset <= MAX_OFFSET {
@@ -47,11 +50,15 @@ impl Structures {
         frames
     }
 
-    /// By the least change that makes a structure start `offset` bytes on.
+    /// Drops or adds the fewest bytes that make a structure start `offset` bytes from here.
     fn align(&mut self, offset: usize) {
         let excess = (self.pending.len() + offset) % self.len;
-        let shorter = self.pending.len().checked_sub(excess).filter(|_| excess <= self.len / 2);
-        self.pending.resize(shorter.unwrap_or(self.pending.len() + self.len - excess), 0xFF);
+        let len = self.pending.len();
+        if excess <= len && excess <= self.len / 2 {
+            self.pending.truncate(len - excess);
+        } else {
+            self.pending.resize(len + self.len - excess, 0xFF);
+        }
         self.is_aligned = true;
     }
 }

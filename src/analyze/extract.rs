@@ -10,6 +10,7 @@ use plesio_dataplane::Payload;
 
 use super::audio::{Audio, Channel};
 use super::cells::Structures;
+use super::create_output;
 use super::flow::Flow;
 use super::guess::CELL_LEN;
 use super::sequence::WINDOW;
@@ -17,24 +18,21 @@ use crate::UsageError;
 
 /// Bytes of filler allowed beyond those of the packets, so that a small file can't fill a disk.
 const MAX_FILLER: usize = 256 << 20;
+/// The bytes that hold one frame of an octet-aligned T1 (RFC 4553, section 5.2).
 const T1_SUBFRAME: usize = 25;
-
-pub(super) fn create(path: &Path) -> Result<BufWriter<File>> {
-    File::create(path)
-        .map(BufWriter::new)
-        .with_context(|| format!("can't write {}", path.display()))
-}
 
 pub(crate) struct Extractor {
     payload: Payload,
+    /// A payload of all ones, written in place of a missing one.
     filler: Vec<u8>,
     filler_left: usize,
     has_shortened: bool,
-    /// `None` for a packet without valid data.
+    /// Payloads by index, held for reordering. `None` for a packet without valid data.
     waiting: BTreeMap<i64, Option<Vec<u8>>>,
     next: Option<i64>,
-    /// Bits of an octet-aligned T1 that don't yet fill a byte, and their count.
-    spare: (u16, u32),
+    /// Bits of an octet-aligned T1 that don't yet fill a byte.
+    spare_bits: u16,
+    spare_count: u32,
     structures: Option<Structures>,
     raw: Option<BufWriter<File>>,
     audio: Option<Audio>,
@@ -58,7 +56,7 @@ impl Extractor {
         };
         Ok(Extractor {
             audio: wav.map(|(path, channel)| Audio::create(path, &payload, channel)).transpose()?,
-            raw: raw.map(create).transpose()?,
+            raw: raw.map(create_output).transpose()?,
             structures: match payload {
                 Payload::Aal1Structured { timeslots, cas, .. } => {
                     Some(Structures::new(timeslots.len(), cas))
@@ -71,7 +69,8 @@ impl Extractor {
             has_shortened: false,
             waiting: BTreeMap::new(),
             next: None,
-            spare: (0, 0),
+            spare_bits: 0,
+            spare_count: 0,
         })
     }
 
@@ -81,15 +80,19 @@ impl Extractor {
         self.release(WINDOW as usize)
     }
 
+    /// Writes the oldest payloads, and filler for the gaps between them, until `kept` are left.
     fn release(&mut self, kept: usize) -> Result<()> {
         while self.waiting.len() > kept
             && let Some((index, data)) = self.waiting.pop_first()
         {
-            let gap = (index - self.next.replace(index + 1).unwrap_or(index)).max(0) as usize;
+            let gap = (index - self.next.unwrap_or(index)).max(0) as usize;
+            self.next = Some(index + 1);
             let filled = gap.min(self.filler_left / self.filler.len());
             self.has_shortened |= filled < gap;
             self.filler_left = self.filler_left - filled * self.filler.len() + self.filler.len();
-            (0..filled).try_for_each(|_| self.write(None))?;
+            for _ in 0..filled {
+                self.write(None)?;
+            }
             self.write(data)?;
         }
         Ok(())
@@ -113,32 +116,43 @@ impl Extractor {
         if let Some(raw) = &mut self.raw {
             raw.write_all(&bytes).context("can't write the stream")?;
         }
-        self.audio.iter_mut().try_for_each(|audio| audio.write(&bytes, is_valid))
+        if let Some(audio) = &mut self.audio {
+            audio.write(&bytes, is_valid)?;
+        }
+        Ok(())
     }
 
     /// The last byte of each subframe has one bit of the line, and seven of padding.
     fn without_padding(&mut self, data: &[u8]) -> Vec<u8> {
-        let (bits, count) = &mut self.spare;
-        let packed = data.iter().zip(1..).filter_map(|(byte, place): (_, usize)| {
-            let width = if place.is_multiple_of(T1_SUBFRAME) { 1 } else { 8 };
-            *bits = *bits << width | u16::from(*byte) >> (8 - width);
-            *count += width;
-            *count = count.checked_sub(8)?;
-            Some((*bits >> *count) as u8)
-        });
-        packed.collect()
+        let mut packed = Vec::with_capacity(data.len());
+        for (at, byte) in data.iter().enumerate() {
+            let width = if (at + 1).is_multiple_of(T1_SUBFRAME) { 1 } else { 8 };
+            self.spare_bits = self.spare_bits << width | u16::from(*byte) >> (8 - width);
+            self.spare_count += width;
+            if self.spare_count >= 8 {
+                self.spare_count -= 8;
+                packed.push((self.spare_bits >> self.spare_count) as u8);
+            }
+        }
+        packed
     }
 
     /// Returns warnings.
     pub(super) fn finish(mut self) -> Result<Vec<String>> {
         self.release(0)?;
-        self.raw.iter_mut().try_for_each(Write::flush).context("can't write the stream")?;
-        let is_silent = self.audio.as_ref().is_some_and(|audio| !audio.has_found_frames);
-        self.audio.map(Audio::finish).transpose()?;
-        let warnings = [
-            self.has_shortened.then_some("the longest gaps are shortened in what was extracted"),
-            is_silent.then_some("no frames were found, so the audio is silent"),
-        ];
-        Ok(warnings.into_iter().flatten().map(str::to_owned).collect())
+        if let Some(raw) = &mut self.raw {
+            raw.flush().context("can't write the stream")?;
+        }
+        let mut warnings = Vec::new();
+        if self.has_shortened {
+            warnings.push("the longest gaps are shortened in what was extracted".to_owned());
+        }
+        if let Some(audio) = self.audio {
+            if !audio.has_found_frames {
+                warnings.push("no frames were found, so the audio is silent".to_owned());
+            }
+            audio.finish()?;
+        }
+        Ok(warnings)
     }
 }

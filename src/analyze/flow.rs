@@ -13,8 +13,9 @@ use super::timing::{Envelope, Fit, Timing};
 
 const MAX_EPISODES: usize = 32;
 const MAX_SIZES: usize = 16;
-/// The shortest Ethernet frame has less than this after its headers.
+/// A body shorter than this may be only the padding of a minimum-size Ethernet frame.
 const MAX_PADDING: usize = 48;
+/// In the FRG bits of the control word.
 const LAST_FRAGMENT: u8 = 2;
 
 #[derive(Serialize)]
@@ -51,6 +52,14 @@ impl Episodes {
     }
 }
 
+/// The packets between two restarts of the sequence numbers.
+#[derive(Clone, Copy, Default)]
+struct Run {
+    /// The restarts that came before it.
+    number: u64,
+    fit: Fit,
+}
+
 /// The first pass over a flow.
 #[derive(Default)]
 pub(super) struct Survey {
@@ -58,19 +67,20 @@ pub(super) struct Survey {
     signalling_packets: u64,
     sequence: Sequence,
     newest: i64,
-    /// Each with its number.
-    run: (u64, Fit),
-    longest_run: (u64, Fit),
+    run: Run,
+    longest_run: Run,
     l: Episodes,
     r: Episodes,
     /// Body lengths, with their counts.
     sizes: Vec<(usize, u64)>,
+    /// The packets that have a payload. The next four counts are among these.
     bodies: u64,
     with_rtp: u64,
     with_blank_rtp: u64,
     with_cells: u64,
     fragments: u64,
-    /// A bit for each count that a first cell has had. Idle data could pass for one count.
+    /// A bit for each AAL1 sequence count that a packet's first cell has had. A constant idle code
+    /// can look like one valid header, so it takes several counts to show that these are cells.
     cell_counts: u8,
     has_many_cells: bool,
 }
@@ -83,21 +93,22 @@ impl Survey {
             return;
         }
         let Some(index) = self.sequence.place(time, packet.sequence) else { return };
-        if self.run.0 != self.sequence.restarts {
-            self.run = (self.sequence.restarts, Fit::default());
+        if self.run.number != self.sequence.restarts {
+            self.run = Run { number: self.sequence.restarts, fit: Fit::default() };
         }
-        self.run.1.add(index, time);
-        if self.run.1.count > self.longest_run.1.count {
+        self.run.fit.add(index, time);
+        if self.run.fit.count > self.longest_run.fit.count {
             self.longest_run = self.run;
         }
-        // A late packet tells of the past, and would split an episode.
+        // A reordered packet has old flags, which would split an episode in two.
         if index > self.newest {
             self.newest = index;
             self.l.note(time, packet.l);
             self.r.note(time, packet.r);
         }
         let Some(body) = packet.body.filter(|_| packet.fragment != LAST_FRAGMENT) else { return };
-        let payload = &body[if packet.has_rtp() { RTP_LEN } else { 0 }..];
+        let header_len = if packet.has_rtp() { RTP_LEN } else { 0 };
+        let payload = &body[header_len..];
         let body_len = body.len() + packet.cut_len;
         // With L, the payload may be left out, and only padding remain.
         if payload.len() + packet.cut_len == 0 || packet.l && body_len < MAX_PADDING {
@@ -137,18 +148,20 @@ impl Flow {
     /// `None` if it does not look like TDM. `bindings` are those that have its label.
     pub(super) fn new(key: FlowKey, survey: Survey, bindings: &[&Binding]) -> Option<Flow> {
         let is_usual = |count: u64| 2 * count > survey.bodies;
-        let (body_len, alike) =
+        let (body_len, with_that_len) =
             survey.sizes.iter().copied().max_by_key(|size| size.1).unwrap_or_default();
-        let after = |header_len: usize| Evidence {
+        let with_header = |header_len: usize| Evidence {
             payload_len: body_len.saturating_sub(header_len),
-            period: survey.longest_run.1.period(),
+            period: survey.longest_run.fit.period(),
             has_cells: is_usual(survey.with_cells)
                 && (survey.has_many_cells || survey.cell_counts.count_ones() > 1),
             has_fragments: is_usual(survey.fragments),
         };
-        let is_blank = is_usual(survey.with_blank_rtp) && !after(0).fits() && after(RTP_LEN).fits();
-        let header_len = if is_usual(survey.with_rtp) || is_blank { RTP_LEN } else { 0 };
-        let evidence = after(header_len).without_checksum();
+        let has_blank_rtp = is_usual(survey.with_blank_rtp)
+            && !with_header(0).fits()
+            && with_header(RTP_LEN).fits();
+        let header_len = if is_usual(survey.with_rtp) || has_blank_rtp { RTP_LEN } else { 0 };
+        let evidence = with_header(header_len).without_fcs();
         let is_bound = |service: &Service| {
             let rate = Parameters::of(service).bit_rate;
             bindings.iter().any(|binding| binding.offers(service.pw_type(), rate))
@@ -159,10 +172,10 @@ impl Flow {
             .map(|binding| binding.fec.pw_type)
             .find(|pw_type| tdm::is_tdm(*pw_type));
         // Other pseudowires leave their sequence numbers at zero, or vary in size.
-        let is_steady = 2 * survey.longest_run.1.count > survey.sequence.duplicate
-            && survey.longest_run.1.count > 2
+        let is_steady = 2 * survey.longest_run.fit.count > survey.sequence.duplicate
+            && survey.longest_run.fit.count > 2
             && survey.sequence.restarts < survey.packets / 4 + 1
-            && (survey.bodies == 0 || is_usual(alike));
+            && (survey.bodies == 0 || is_usual(with_that_len));
         if tdm_type.is_none() && !(is_steady && bindings.is_empty()) {
             return None;
         }
@@ -177,7 +190,7 @@ impl Flow {
             header_len,
             payload_len: evidence.payload_len,
             sequence: Sequence::default(),
-            envelope: Envelope::new(survey.longest_run.1),
+            envelope: Envelope::new(survey.longest_run.fit),
             survey,
         })
     }
@@ -186,14 +199,14 @@ impl Flow {
         self.key.label
     }
 
-    /// Returns the index of a data packet that is no duplicate.
+    /// The second pass. Returns the packet's index, unless it is a duplicate or a signalling packet.
     pub(super) fn measure(&mut self, time: f64, packet: &TdmPacket<'_>) -> Option<i64> {
         if packet.is_signalling {
             return None;
         }
         let index = self.sequence.place(time, packet.sequence)?;
         if let Some(envelope) = &mut self.envelope
-            && self.sequence.restarts == self.survey.longest_run.0
+            && self.sequence.restarts == self.survey.longest_run.number
         {
             envelope.add(index, time);
         }
@@ -213,6 +226,7 @@ impl Flow {
         let survey = &self.survey;
         let timing = self.timing();
         let timing = timing.as_ref();
+        // Adding zero turns -0.0 into 0.0.
         let thousandths = |value: f64| (value * 1e3).round() / 1e3 + 0.0;
         let ppm = timing.zip(self.service.as_ref()).map(|(timing, service)| {
             thousandths((1.0 / (service.packet_rate() * timing.period) - 1.0) * 1e6)

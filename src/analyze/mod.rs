@@ -15,9 +15,10 @@ mod tcp;
 mod timing;
 
 use std::fs::File;
-use std::io::Seek;
+use std::io::{BufWriter, Seek};
+use std::path::Path;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use indexmap::IndexMap;
 use indicatif::ProgressBar;
 use plesio_dataplane::split_stack;
@@ -34,11 +35,17 @@ use signalling::Signalling;
 const MAX_FLOWS: usize = 16_384;
 const MAX_WARNINGS: usize = 100;
 
-/// Each kind of trouble, with its count and the packet at which it was first found.
 #[derive(Default)]
 struct Warnings {
-    kinds: IndexMap<String, (u64, u64)>,
+    /// By the warning's text.
+    kinds: IndexMap<String, Occurrences>,
+    /// The number of the packet that is being read, from 1.
     packet: u64,
+}
+
+struct Occurrences {
+    count: u64,
+    first_packet: u64,
 }
 
 impl Warnings {
@@ -46,18 +53,25 @@ impl Warnings {
         let text = text.into();
         let has_room = self.kinds.len() < MAX_WARNINGS || self.kinds.contains_key(&text);
         let text = if has_room { text } else { "there is other trouble too".to_owned() };
-        self.kinds.entry(text).or_insert((0, self.packet)).0 += 1;
+        let none_yet = Occurrences { count: 0, first_packet: self.packet };
+        self.kinds.entry(text).or_insert(none_yet).count += 1;
     }
 
     fn sentences(&self) -> impl Iterator<Item = String> {
-        self.kinds.iter().map(|(text, (count, first))| match count {
-            1 => format!("{text} (at packet {first})"),
-            _ => format!("{text} ({count} times, from packet {first})"),
+        self.kinds.iter().map(|(text, Occurrences { count, first_packet })| match count {
+            1 => format!("{text} (at packet {first_packet})"),
+            _ => format!("{text} ({count} times, from packet {first_packet})"),
         })
     }
 }
 
-/// Visits up to `limit` packets, with the seconds since the first. Returns what ended it early.
+fn create_output(path: &Path) -> Result<BufWriter<File>> {
+    let file = File::create(path).with_context(|| format!("can't write {}", path.display()))?;
+    Ok(BufWriter::new(file))
+}
+
+/// Visits up to `limit` packets, each with its time in seconds since the first. If the file is
+/// damaged, it stops there and returns the reason.
 fn read(
     mut file: &File,
     progress: &ProgressBar,
@@ -71,7 +85,8 @@ fn read(
         match reader.next_packet() {
             Ok(Some(captured)) => {
                 let nanos = captured.time.as_nanos() as i64;
-                visit((nanos - *start.get_or_insert(nanos)) as f64 / 1e9, captured)?;
+                let first = *start.get_or_insert(nanos);
+                visit((nanos - first) as f64 / 1e9, captured)?;
             }
             Ok(None) => break,
             Err(error) => return Ok(Some(error.to_string())),
@@ -113,6 +128,7 @@ impl Analysis {
                             warnings.add(format!("flows after the first {MAX_FLOWS} are left out"));
                         }
                     }
+                    // An IPv4 header under the labels: signalling may travel in an LSP.
                     (_, Some((_, ip @ [0x45..=0x4F, ..]))) => {
                         signalling.take(time, ip, &mut warnings)
                     }
@@ -157,7 +173,7 @@ impl Analysis {
         progress: &ProgressBar,
         mut extraction: Option<(usize, Extractor)>,
     ) -> Result<()> {
-        // A capture that is still being written must not have grown since the first pass.
+        // The capture may still be growing, so read only the packets that the first pass saw.
         let limit = if self.flows.is_empty() { 0 } else { self.packets };
         read(file, progress, limit, |time, captured| {
             if let Network::Mpls(mpls) = captured.network()

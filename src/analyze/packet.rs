@@ -11,6 +11,16 @@ const CONTROL_WORD_LEN: usize = 4;
 pub(super) const RTP_LEN: usize = 12;
 const IP_AND_UDP_LEN: usize = 28;
 
+/// The link types of pcap whose headers have a source address.
+const ETHERNET: i32 = 1;
+const LINUX_SLL: i32 = 113;
+const LINUX_SLL2: i32 = 276;
+
+/// In the control word's first byte.
+const L_BIT: u8 = 0x08;
+const R_BIT: u8 = 0x04;
+const M_BITS: u8 = 0x03;
+
 /// Tells apart two directions that use the same label.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) enum Source {
@@ -28,8 +38,8 @@ impl Source {
             return Source::Ip(Ipv4Addr::new(tunnel[12], tunnel[13], tunnel[14], tunnel[15]));
         }
         let address = match link_type {
-            1 | 113 => headers.get(6..),
-            276 => headers.get(12..),
+            ETHERNET | LINUX_SLL => headers.get(6..),
+            LINUX_SLL2 => headers.get(12..),
             _ => None,
         };
         address.and_then(<[u8]>::first_chunk).map_or(Source::Unknown, |mac| Source::Mac(*mac))
@@ -56,8 +66,9 @@ pub(super) struct FlowKey {
 pub(super) struct TdmPacket<'a> {
     pub l: bool,
     pub r: bool,
-    /// These have sequence numbers of their own (RFC 5086, section 5.3).
+    /// A CESoPSN signalling packet. These have sequence numbers of their own (RFC 5086, section 5.3).
     pub is_signalling: bool,
+    /// The FRG bits.
     pub fragment: u8,
     pub sequence: u16,
     /// What follows the control word, without padding. `None` if the length field is wrong.
@@ -79,15 +90,15 @@ impl<'a> TdmPacket<'a> {
             top_label: u32::from_be_bytes(*mpls.first_chunk()?) >> 12,
             source: Source::of(captured.link_type, captured.frame.get(..start)?),
         };
-        let sent = rest.len() + captured.original_len.saturating_sub(captured.frame.len());
+        let wire_len = rest.len() + captured.original_len.saturating_sub(captured.frame.len());
         let len = match usize::from(second & 0x3F) {
-            0 => Some(sent),
-            length => length.checked_sub(CONTROL_WORD_LEN).filter(|len| *len <= sent),
+            0 => Some(wire_len),
+            length => length.checked_sub(CONTROL_WORD_LEN).filter(|len| *len <= wire_len),
         };
         let packet = TdmPacket {
-            l: flags & 8 != 0,
-            r: flags & 4 != 0,
-            is_signalling: flags & 0x0B == 3,
+            l: flags & L_BIT != 0,
+            r: flags & R_BIT != 0,
+            is_signalling: flags & (L_BIT | M_BITS) == M_BITS,
             fragment: second >> 6,
             sequence: u16::from_be_bytes([high, low]),
             body: len.map(|len| &rest[..len.min(rest.len())]),
@@ -96,14 +107,15 @@ impl<'a> TdmPacket<'a> {
         Some((key, packet))
     }
 
-    /// RTP's sequence number repeats the control word's, which TDM data won't do for long. Some
-    /// routers leave the version at zero.
+    /// An RTP header is known by its sequence number, which equals the control word's. TDM data
+    /// matches only by chance. Version 0 is accepted, because some routers send it.
     pub(super) fn has_rtp(&self) -> bool {
         matches!(self.body.and_then(<[u8]>::first_chunk::<RTP_LEN>),
             Some(&[0x80 | 0, _, high, low, ..]) if u16::from_be_bytes([high, low]) == self.sequence)
     }
 
-    /// Some routers leave room for an RTP header, and fill it with zeros. So may the data.
+    /// Some routers leave room for an RTP header, and fill it with zeros. TDM data can be zeros
+    /// too, so this alone proves nothing.
     pub(super) fn may_have_blank_rtp(&self) -> bool {
         self.body.is_some_and(|body| body.starts_with(&[0; RTP_LEN]))
     }

@@ -75,11 +75,8 @@ fn sections(report: &Value, has_whole_log: bool) -> impl Iterator<Item = Section
     }
     let is_shown =
         |entry: &&Value| has_whole_log || entry["kind"] != "hello" && entry["kind"] != "keepalive";
-    let log = items(&report["log"]).filter(is_shown).take(if has_whole_log {
-        usize::MAX
-    } else {
-        SHORT_LOG
-    });
+    let log_len = if has_whole_log { usize::MAX } else { SHORT_LOG };
+    let log = items(&report["log"]).filter(is_shown).take(log_len);
     let log_title = if has_whole_log {
         "Messages".to_owned()
     } else {
@@ -171,9 +168,11 @@ fn summary(report: &Value) -> String {
 }
 
 pub(crate) fn tables(report: &Value, has_whole_log: bool) -> String {
-    sections(report, has_whole_log).fold(summary(report), |all, Section { title, header, rows }| {
-        format!("{all}\n\n{title}\n{}", text::table(&header, rows))
-    })
+    let mut all = summary(report);
+    for Section { title, header, rows } in sections(report, has_whole_log) {
+        all += &format!("\n\n{title}\n{}", text::table(&header, rows));
+    }
+    all
 }
 
 pub(crate) fn page(
@@ -184,7 +183,9 @@ pub(crate) fn page(
 ) -> Result<Page> {
     let mut page = Page::new(&format!("Analysis of {name}"));
     page.paragraph(&summary(report));
-    analysis.warnings.iter().for_each(|warning| page.paragraph(&format!("Warning: {warning}")));
+    for warning in &analysis.warnings {
+        page.paragraph(&format!("Warning: {warning}"));
+    }
     for Section { title, header, rows } in sections(report, has_whole_log) {
         page.heading(&title);
         page.table(&header, rows);

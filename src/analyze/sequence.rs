@@ -2,11 +2,13 @@
 
 /// How far behind the newest packet another may come.
 pub(super) const WINDOW: i64 = 8192;
+/// The count of sequence numbers.
 const CYCLE: f64 = 65_536.0;
-/// A number that disagrees with the clock by more than this many seconds starts a new run.
-const MAX_MISFIT: f64 = 1.0;
-/// Packets and seconds before the rate is trusted that far.
-const SETTLED: (i64, f64) = (32, 0.05);
+/// A sequence number that disagrees with its arrival time by more seconds than this is a restart.
+const MAX_TIME_ERROR: f64 = 1.0;
+/// The packet rate is used for that only once it is measured over this many packets and seconds.
+const MIN_RATE_PACKETS: i64 = 32;
+const MIN_RATE_SECONDS: f64 = 0.05;
 
 #[derive(Default)]
 pub(super) struct Sequence {
@@ -27,25 +29,28 @@ pub(super) struct Sequence {
 impl Sequence {
     /// The packet's index in the stream, or `None` for a duplicate.
     pub(super) fn place(&mut self, time: f64, number: u16) -> Option<i64> {
-        let step = self.step(time, number).unwrap_or_else(|| {
-            self.restarts += u64::from(!self.seen.is_empty());
-            self.seen = vec![0; WINDOW as usize / 64];
-            self.lowest = self.highest + 1;
-            self.start_time = time;
-            1
-        });
+        let step = match self.step(time, number) {
+            Some(step) => step,
+            None => {
+                self.start_run(time);
+                1
+            }
+        };
         let index = self.highest + step;
         if step > 0 {
-            (index - step.min(WINDOW) + 1..=index).for_each(|index| _ = self.mark(index, false));
+            for entering in index - step.min(WINDOW) + 1..=index {
+                self.set_seen(entering, false);
+            }
             self.missing += step as u64 - 1;
             self.highest = index;
             self.highest_number = number;
             self.highest_time = time;
         }
-        if self.mark(index, true) {
+        if self.is_seen(index) {
             self.duplicate += 1;
             return None;
         }
+        self.set_seen(index, true);
         if index < self.lowest {
             self.missing += (self.lowest - index) as u64;
             self.lowest = index;
@@ -57,32 +62,53 @@ impl Sequence {
         Some(index)
     }
 
-    /// From the highest index so far. `None` if the packet does not continue this run.
+    fn start_run(&mut self, time: f64) {
+        if !self.seen.is_empty() {
+            self.restarts += 1;
+        }
+        self.seen = vec![0; WINDOW as usize / 64];
+        self.lowest = self.highest + 1;
+        self.start_time = time;
+    }
+
+    /// How far the packet is ahead of the highest so far. `None` if it does not continue this run.
     fn step(&self, time: f64, number: u16) -> Option<i64> {
         let mut step = i64::from(number.wrapping_sub(self.highest_number) as i16);
         let span = self.highest - self.lowest;
         let elapsed = time - self.highest_time;
         let period = (self.highest_time - self.start_time) / span as f64;
-        let fits = if span >= SETTLED.0 && period * span as f64 >= SETTLED.1 {
+        let fits = if span >= MIN_RATE_PACKETS && period * span as f64 >= MIN_RATE_SECONDS {
             // Only the clock tells how often the numbers wrapped in an outage.
             let wraps = ((elapsed / period - step as f64) / CYCLE).round().clamp(0.0, CYCLE);
-            step += if elapsed > MAX_MISFIT { (wraps * CYCLE) as i64 } else { 0 };
-            (step as f64 * period - elapsed).abs() < MAX_MISFIT + elapsed.abs() / 100.0
+            if elapsed > MAX_TIME_ERROR {
+                step += (wraps * CYCLE) as i64;
+            }
+            (step as f64 * period - elapsed).abs() < MAX_TIME_ERROR + elapsed.abs() / 100.0
         } else {
             step < WINDOW
         };
         (fits && step > -WINDOW && !self.seen.is_empty()).then_some(step)
     }
 
-    /// Returns what the mark was.
-    fn mark(&mut self, index: i64, is_seen: bool) -> bool {
-        let place = index.rem_euclid(WINDOW) as usize;
-        let word = &mut self.seen[place / 64];
-        let bit = 1 << (place % 64);
-        let was_seen = *word & bit != 0;
-        *word = if is_seen { *word | bit } else { *word & !bit };
-        was_seen
+    fn is_seen(&self, index: i64) -> bool {
+        let (word, bit) = word_and_bit(index);
+        self.seen[word] & bit != 0
     }
+
+    fn set_seen(&mut self, index: i64, is_seen: bool) {
+        let (word, bit) = word_and_bit(index);
+        if is_seen {
+            self.seen[word] |= bit;
+        } else {
+            self.seen[word] &= !bit;
+        }
+    }
+}
+
+/// Where an index is in `Sequence::seen`.
+fn word_and_bit(index: i64) -> (usize, u64) {
+    let place = index.rem_euclid(WINDOW) as usize;
+    (place / 64, 1 << (place % 64))
 }
 
 #[cfg(test)]
@@ -106,7 +132,9 @@ mod tests {
     #[test]
     fn a_burst_at_the_start_is_no_measure_of_the_rate() {
         let mut sequence = Sequence::default();
-        (0..50).for_each(|index| _ = sequence.place(f64::from(index) * 2e-6, index));
+        for index in 0..50 {
+            sequence.place(f64::from(index) * 2e-6, index);
+        }
         sequence.place(0.13, 50);
         assert_eq!((sequence.missing, sequence.restarts), (0, 0));
     }
@@ -115,7 +143,9 @@ mod tests {
         #[test]
         fn counts_agree_with_a_set(first: u16, offsets in prop::collection::vec(0..200u16, 1..200)) {
             let mut sequence = Sequence::default();
-            offsets.iter().for_each(|offset| _ = sequence.place(0.0, first.wrapping_add(*offset)));
+            for offset in &offsets {
+                sequence.place(0.0, first.wrapping_add(*offset));
+            }
             let set: BTreeSet<u64> = offsets.iter().map(|offset| u64::from(*offset)).collect();
             prop_assert_eq!(sequence.missing, set.last().unwrap() - set.first().unwrap() + 1 - set.len() as u64);
             prop_assert_eq!(sequence.duplicate as usize, offsets.len() - set.len());

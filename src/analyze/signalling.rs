@@ -22,6 +22,15 @@ const MAX_FECS_SHOWN: usize = 4;
 const RSVP_BUNDLE: u8 = 12;
 const RSVP_HEADER_LEN: usize = 8;
 
+/// RSVP's object classes.
+const SESSION: u8 = 1;
+const ERROR_SPEC: u8 = 6;
+const LABEL: u8 = 16;
+/// Their C-Types.
+const LSP_TUNNEL_IPV4: u8 = 7;
+const IPV4: u8 = 1;
+const IPV4_IF_ID: u8 = 3;
+
 #[derive(Serialize)]
 pub(super) struct Entry {
     time_s: f64,
@@ -68,20 +77,20 @@ fn describe_ldp(message: &Message) -> String {
 
 /// The SESSION, ERROR_SPEC and LABEL objects of RFC 2205 and RFC 3209.
 fn describe_rsvp(packet: &rsvp::Packet) -> String {
-    let parts = [1, 6, 16].into_iter().filter_map(|class| {
+    let parts = [SESSION, ERROR_SPEC, LABEL].into_iter().filter_map(|class| {
         let object = packet.find(class)?;
         Some(match (class, object.kind, &object.value[..]) {
-            (1, 7, &[a, b, c, d, _, _, high, low, ..]) => {
+            (SESSION, LSP_TUNNEL_IPV4, &[a, b, c, d, _, _, high, low, ..]) => {
                 format!(
                     "tunnel {} to {}",
                     u16::from_be_bytes([high, low]),
                     Ipv4Addr::new(a, b, c, d)
                 )
             }
-            (6, 1 | 3, &[_, _, _, _, _, code, high, low, ..]) => {
+            (ERROR_SPEC, IPV4 | IPV4_IF_ID, &[_, _, _, _, _, code, high, low, ..]) => {
                 format!("error {code}/{}", u16::from_be_bytes([high, low]))
             }
-            (16, _, &[a, b, c, d, ..]) => format!("label {}", u32::from_be_bytes([a, b, c, d])),
+            (LABEL, _, &[a, b, c, d, ..]) => format!("label {}", u32::from_be_bytes([a, b, c, d])),
             _ => return None,
         })
     });
@@ -133,7 +142,9 @@ impl Signalling {
         let sequence = tcp.sequence_number().wrapping_add(tcp.syn().into());
         let mut stream = self.streams.shift_remove(&key).unwrap_or_else(|| Stream::new(sequence));
         if tcp.syn() && stream.origin != sequence {
-            self.close(key, std::mem::replace(&mut stream, Stream::new(sequence)), warnings);
+            // A new connection has the ports of an old one.
+            self.close(key, stream, warnings);
+            stream = Stream::new(sequence);
         }
         stream.take(time, sequence, tcp.payload(), &mut |event| {
             self.take_event(ends, event, warnings)
@@ -160,7 +171,7 @@ impl Signalling {
     fn take_event(&mut self, ends: Ends, event: Event<'_>, warnings: &mut Warnings) {
         let (time, pdu) = match event {
             Event::Pdu(time, pdu) => (time, pdu),
-            Event::Trouble(text) => return warnings.add(text),
+            Event::Warning(text) => return warnings.add(text),
         };
         for message in pdu {
             let (kind, detail) = match message {
@@ -195,7 +206,7 @@ impl Signalling {
                 let parsed = rsvp::Packet::parse(rest).or_else(|refusal| {
                     warnings.add(format!("an RSVP {name} message is counted, but {refusal}"));
                     match refusal {
-                        // Zero stands for no checksum.
+                        // Parse it again with a checksum of zero, which means that there is none.
                         Refusal::Checksum => {
                             rsvp::Packet::parse(&[&rest[..2], &[0, 0], &rest[4..len]].concat())
                         }
@@ -222,7 +233,7 @@ impl Signalling {
         }
     }
 
-    /// Has every known type, seen or not.
+    /// A count for every known type of message, even those that were not seen.
     pub(super) fn counts(&self) -> Value {
         let ldp = Kind::ALL
             .into_iter()

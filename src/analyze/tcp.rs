@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use plesio_control::ldp::wire::{Kind, Pdu};
 
-/// What may wait behind a gap, before the gap is given up.
+/// The bytes that may wait for a missing segment. Beyond this, the gap is skipped.
 const MAX_WAITING: usize = 256 << 10;
 /// Charged for each waiting segment, so that tiny ones are bounded too.
 const SEGMENT_COST: usize = 64;
@@ -15,7 +15,7 @@ const HEADERS_LEN: usize = 14;
 
 pub(super) enum Event<'a> {
     Pdu(f64, Pdu<'a>),
-    Trouble(&'static str),
+    Warning(&'static str),
 }
 
 pub(super) struct Stream {
@@ -31,17 +31,28 @@ pub(super) struct Stream {
     is_aligned: bool,
 }
 
+/// Whether these bytes look like the start of a PDU (RFC 5036, sections 3.1 and 3.5).
 fn starts_pdu(headers: &[u8]) -> bool {
-    let short = |at: usize| u16::from_be_bytes([headers[at], headers[at + 1]]);
-    short(0) == 1
-        && Kind::ALL.iter().any(|kind| *kind as u16 == short(10) & 0x7FFF)
-        && (4..=short(2).saturating_sub(10)).contains(&short(12))
+    let field = |at: usize| u16::from_be_bytes([headers[at], headers[at + 1]]);
+    let version = field(0);
+    let pdu_len = field(2);
+    let message_type = field(10) & 0x7FFF;
+    let message_len = field(12);
+    version == 1
+        && Kind::ALL.iter().any(|kind| *kind as u16 == message_type)
+        && (4..=pdu_len.saturating_sub(10)).contains(&message_len)
 }
 
 impl Stream {
     pub(super) fn new(origin: u32) -> Stream {
-        let (waiting, buffer) = Default::default();
-        Stream { origin, offset: 0, waiting, waiting_cost: 0, buffer, is_aligned: false }
+        Stream {
+            origin,
+            offset: 0,
+            waiting: BTreeMap::new(),
+            waiting_cost: 0,
+            buffer: Vec::new(),
+            is_aligned: false,
+        }
     }
 
     pub(super) fn take(
@@ -65,17 +76,18 @@ impl Stream {
     pub(super) fn finish(mut self, emit: &mut impl FnMut(Event<'_>)) {
         self.drain(0, emit);
         if !self.buffer.is_empty() {
-            emit(Event::Trouble("an LDP stream ends in the middle of a PDU"));
+            emit(Event::Warning("an LDP stream ends in the middle of a PDU"));
         }
     }
 
+    /// Moves the segments that are next in order to the buffer.
     fn drain(&mut self, max_waiting: usize, emit: &mut impl FnMut(Event<'_>)) {
         while let Some(first) = self.waiting.first_entry() {
             if *first.key() > self.offset {
                 if self.waiting_cost <= max_waiting {
                     return;
                 }
-                emit(Event::Trouble("part of an LDP stream was not captured"));
+                emit(Event::Warning("part of an LDP stream was not captured"));
                 self.offset = *first.key();
                 self.is_aligned = false;
                 self.buffer.clear();
@@ -85,18 +97,19 @@ impl Stream {
             let fresh = data.get((self.offset - start) as usize..).unwrap_or_default();
             self.offset += fresh.len() as i64;
             self.buffer.extend(fresh);
-            self.cut(time, emit);
+            self.split_pdus(time, emit);
         }
     }
 
-    fn cut(&mut self, time: f64, emit: &mut impl FnMut(Event<'_>)) {
+    /// Emits each whole PDU in the buffer. After a gap, it first searches for the start of one.
+    fn split_pdus(&mut self, time: f64, emit: &mut impl FnMut(Event<'_>)) {
         let mut rest = &self.buffer[..];
         loop {
             if !self.is_aligned {
                 let found = rest.windows(HEADERS_LEN).position(starts_pdu);
                 let skipped = found.unwrap_or(rest.len().saturating_sub(HEADERS_LEN - 1));
                 if skipped > 0 {
-                    emit(Event::Trouble("bytes of an LDP stream are not part of a whole PDU"));
+                    emit(Event::Warning("bytes of an LDP stream are not part of a whole PDU"));
                 }
                 rest = &rest[skipped..];
                 self.is_aligned = found.is_some();
@@ -108,7 +121,7 @@ impl Stream {
                 Ok(Some(pdu)) => emit(Event::Pdu(time, pdu)),
                 Ok(None) => break,
                 Err(_) => {
-                    emit(Event::Trouble("an LDP PDU has a bad version or length"));
+                    emit(Event::Warning("an LDP PDU has a bad version or length"));
                     rest = &rest[1..];
                     self.is_aligned = false;
                 }
@@ -126,12 +139,12 @@ mod tests {
 
     const KEEPALIVE: [u8; 18] = [0, 1, 0, 14, 9, 9, 9, 9, 0, 0, 2, 1, 0, 4, 9, 9, 9, 9];
 
-    /// The counts of PDUs and of troubles.
+    /// The counts of PDUs and of warnings.
     fn read(origin: u32, bytes: &[u8], pieces: impl Iterator<Item = (usize, usize)>) -> [usize; 2] {
         let mut stream = Stream::new(origin);
         let mut counts = [0; 2];
         let mut emit =
-            |event: Event<'_>| counts[usize::from(matches!(event, Event::Trouble(_)))] += 1;
+            |event: Event<'_>| counts[usize::from(matches!(event, Event::Warning(_)))] += 1;
         for (start, len) in pieces {
             let data = &bytes[start..bytes.len().min(start + len)];
             stream.take(0.0, origin.wrapping_add(start as u32), data, &mut emit);
@@ -152,12 +165,12 @@ mod tests {
 
         #[test]
         fn a_gap_costs_only_its_pdu(lost in 0..162usize) {
-            let [pdus, troubles] = read(0, &KEEPALIVE.repeat(10), [(0, lost), (lost + 1, 180)].into_iter());
-            prop_assert!(pdus == 9 && troubles > 0);
+            let [pdus, warnings] = read(0, &KEEPALIVE.repeat(10), [(0, lost), (lost + 1, 180)].into_iter());
+            prop_assert!(pdus == 9 && warnings > 0);
         }
 
         #[test]
-        fn noise_is_trouble(noise in prop::collection::vec(0..5u8, 1..300)) {
+        fn noise_gives_a_warning(noise in prop::collection::vec(0..5u8, 1..300)) {
             prop_assert_ne!(read(0, &noise, (0..noise.len()).step_by(9).map(|start| (start, 9))), [0, 0]);
         }
     }

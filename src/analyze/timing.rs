@@ -1,8 +1,9 @@
 //! A flow's packet period and delay variation, from arrival times alone.
 
-const STRETCHES: usize = 128;
-/// Fewer packets than this are unlikely to include one that met no queue.
-const MIN_STRETCH: u64 = 16;
+/// A flow is cut into at most this many windows of consecutive packets.
+const WINDOWS: usize = 128;
+/// A window with fewer packets is unlikely to have one that met no queue.
+const MIN_WINDOW: u64 = 16;
 
 /// A running least-squares line of arrival time against index.
 #[derive(Clone, Copy, Default)]
@@ -32,12 +33,12 @@ impl Fit {
 /// Seconds: when a packet was due by the fit, and how much later it came.
 type Point = (f64, f64);
 
-/// The fastest and the slowest packet of each stretch of a flow.
+/// The fastest and the slowest packet of each window of a flow.
 pub(super) struct Envelope {
     fit: Fit,
     period: f64,
     count: u64,
-    stretches: Vec<[Point; 2]>,
+    windows: Vec<[Point; 2]>,
 }
 
 pub(super) struct Timing {
@@ -51,31 +52,36 @@ pub(super) struct Timing {
 
 impl Envelope {
     pub(super) fn new(fit: Fit) -> Option<Envelope> {
-        Some(Envelope { fit, period: fit.period()?, count: 0, stretches: Vec::new() })
+        Some(Envelope { fit, period: fit.period()?, count: 0, windows: Vec::new() })
     }
 
     pub(super) fn add(&mut self, index: i64, time: f64) {
         let due = self.fit.mean_time + (index as f64 - self.fit.mean_index) * self.period;
         let point = (due, time - due);
-        let len = self.fit.count.div_ceil(STRETCHES as u64).max(MIN_STRETCH);
-        match self.stretches.last_mut().filter(|_| !self.count.is_multiple_of(len)) {
+        let len = self.fit.count.div_ceil(WINDOWS as u64).max(MIN_WINDOW);
+        match self.windows.last_mut().filter(|_| !self.count.is_multiple_of(len)) {
             Some([fastest, _]) if point.1 < fastest.1 => *fastest = point,
             Some([_, slowest]) if point.1 > slowest.1 => *slowest = point,
             Some(_) => {}
-            None => self.stretches.push([point; 2]),
+            None => self.windows.push([point; 2]),
         }
         self.count += 1;
     }
 
     /// Queues only add delay, so the fastest packets show the sender's clock. The median of
-    /// slopes between them passes over bursts of load.
+    /// the slopes between them is not moved by bursts of load.
     fn drift(&self) -> f64 {
-        let reach = self.stretches.len().div_ceil(4);
-        let later = |at: usize| self.stretches.iter().skip(at + reach);
-        let mut slopes: Vec<f64> = (self.stretches.iter().enumerate())
-            .flat_map(|(at, [a, _])| later(at).map(move |[b, _]| (b.1 - a.1) / (b.0 - a.0)))
-            .filter(|slope| slope.is_finite())
-            .collect();
+        // Windows that are close together would give noisy slopes.
+        let least_distance = self.windows.len().div_ceil(4);
+        let mut slopes = Vec::new();
+        for (at, [(early_time, early_delay), _]) in self.windows.iter().enumerate() {
+            for [(late_time, late_delay), _] in self.windows.iter().skip(at + least_distance) {
+                let slope = (late_delay - early_delay) / (late_time - early_time);
+                if slope.is_finite() {
+                    slopes.push(slope);
+                }
+            }
+        }
         match slopes.len() {
             0 => 0.0,
             len => *slopes.select_nth_unstable_by(len / 2, f64::total_cmp).1,
@@ -84,15 +90,15 @@ impl Envelope {
 
     pub(super) fn timing(&self) -> Timing {
         let drift = self.drift();
-        let level = |(due, late): Point| late - drift * (due - self.fit.mean_time);
-        let levels = || self.stretches.iter().flatten().copied().map(level);
-        let least = levels().fold(f64::INFINITY, f64::min);
+        let delay = |(due, late): Point| late - drift * (due - self.fit.mean_time);
+        let delays = || self.windows.iter().flatten().copied().map(delay);
+        let least = delays().fold(f64::INFINITY, f64::min);
         let side = |side: usize| {
-            self.stretches.iter().map(|pair| (pair[side].0, level(pair[side]) - least)).collect()
+            self.windows.iter().map(|pair| (pair[side].0, delay(pair[side]) - least)).collect()
         };
         Timing {
             period: self.period * (1.0 + drift),
-            variation: levels().fold(0.0, |most, level| (level - least).max(most)),
+            variation: delays().fold(0.0, |most, each| (each - least).max(most)),
             fastest: side(0),
             slowest: side(1),
         }

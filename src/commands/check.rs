@@ -14,11 +14,12 @@ use crate::report::render::cell;
 use crate::{drivers, estimate, text};
 
 const ETHERNET_HEADER_LEN: usize = 14;
+const VLAN_TAG_LEN: usize = 4;
 const MIN_FRAME_LEN: usize = 60;
 /// The preamble, the check sequence and the gap between frames.
 const WIRE_OVERHEAD: usize = 24;
 
-/// A worker with more can't catch up after a pause, and may shed circuits.
+/// A worker with a higher load can't catch up after a pause, and may shed circuits.
 const HIGHEST_LOAD: f64 = 0.7;
 
 const HEADER: [&str; 8] =
@@ -42,8 +43,8 @@ pub(super) struct Args {
 fn describe(name: &str, pseudowire: &PseudowireConfig, config: &Config) -> Value {
     let service = &pseudowire.circuit.service;
     let buffer = pseudowire.circuit.treatment.jitter_buffer;
-    let tag_len =
-        if config.uplinks[pseudowire.paths[0].uplink.unwrap_or(0)].vlan.is_some() { 4 } else { 0 };
+    let uplink = &config.uplinks[pseudowire.paths[0].uplink.unwrap_or(0)];
+    let tag_len = if uplink.vlan.is_some() { VLAN_TAG_LEN } else { 0 };
     let frame_len = (ETHERNET_HEADER_LEN
         + tag_len
         + pseudowire.overhead(config)
@@ -69,37 +70,38 @@ fn describe(name: &str, pseudowire: &PseudowireConfig, config: &Config) -> Value
     })
 }
 
-/// What `run` would refuse, or fail at, and `replay` does not mind.
+/// The problems that would stop or harm `run`. They are not errors, since `replay` can use the config.
 fn warnings(config: &Config) -> Vec<String> {
-    let uplinks = config.uplinks.iter().filter_map(|(name, uplink)| {
-        Some(format!(
-            "uplink {name}: {}",
-            drivers::probe_uplink(uplink, config.workers.count).err()?
-        ))
-    });
-    let mut users = HashMap::new();
-    let lines = config.lines.iter().filter_map(|(name, line)| {
-        let LineDriver::Device { device, .. } = &line.driver else { return None };
-        let place = device.place()?;
-        let other = *users.entry(place.clone()).or_insert(name);
-        (other != name).then(|| format!("line {name}: line {other} has {place} too"))
-    });
-    let memory = host::memory::ensure_room(estimate::memory(config)).err();
-    let memory = memory.map(|error| format!("on this host, {error}"));
+    let mut warnings = Vec::new();
+    for (name, uplink) in &config.uplinks {
+        if let Err(error) = drivers::probe_uplink(uplink, config.workers.count) {
+            warnings.push(format!("uplink {name}: {error}"));
+        }
+    }
+    let mut first_users = HashMap::new();
+    for (name, line) in &config.lines {
+        let LineDriver::Device { device, .. } = &line.driver else { continue };
+        let Some(place) = device.place() else { continue };
+        match first_users.get(&place) {
+            Some(other) => warnings.push(format!("line {name}: line {other} has {place} too")),
+            None => {
+                first_users.insert(place, name);
+            }
+        }
+    }
+    warnings.extend(config.workers.throttling_warning());
+    if let Err(error) = host::memory::ensure_room(estimate::memory(config)) {
+        warnings.push(format!("on this host, {error}"));
+    }
     let load = estimate::load(config);
-    let load = (load > HIGHEST_LOAD * config.workers.count as f64).then(|| {
-        format!(
+    if load > HIGHEST_LOAD * config.workers.count as f64 {
+        warnings.push(format!(
             "workers: these circuits may take {load:.1} cores, and an overloaded worker sheds its newest; \
              raise workers.count to {}, or use larger packets",
             (load / HIGHEST_LOAD).ceil()
-        )
-    });
-    uplinks
-        .chain(lines)
-        .chain(config.workers.throttling_warning())
-        .chain(memory)
-        .chain(load)
-        .collect()
+        ));
+    }
+    warnings
 }
 
 fn row(entry: &Value) -> Vec<String> {
@@ -137,7 +139,7 @@ pub(super) fn run(args: &Args, output: Output) -> Result<()> {
         .collect();
     let memory = estimate::memory(&config);
     let load = estimate::load(&config) / config.workers.count as f64;
-    let survey = args.host.then(|| Survey::make(&config, args.duration)).transpose()?;
+    let survey = if args.host { Some(Survey::make(&config, args.duration)?) } else { None };
     let report = json!({
         "pseudowires": pseudowires,
         "warnings": warnings,

@@ -17,6 +17,7 @@ fn is_same_file(one: &Path, other: &Path) -> bool {
     }
 }
 
+/// Fails if an output is one of the `taken` files, or if two outputs are the same file.
 pub(super) fn check<'a>(
     mut taken: Vec<&'a PathBuf>,
     outputs: &[&'a Option<PathBuf>],

@@ -89,24 +89,18 @@ fn experiment(args: &Args) -> Result<Experiment> {
     } else {
         (LineType::T1, Framing::Esf)
     };
-    let format = LineFormat::new(line_type, framing, false)?;
-    let (format, payload) = match args.service.eq_ignore_ascii_case("satop") {
-        true => (
-            LineFormat::unframed(line_type),
-            Payload::Satop {
-                line_type,
-                bytes: Payload::default_satop_bytes(line_type, false),
-                octet_aligned: false,
-            },
-        ),
-        false => (
-            format,
-            Payload::Cesopsn {
-                timeslots: format.timeslots(),
-                bytes: 8 * format.timeslots().len(),
-                signalling: Signalling::None,
-            },
-        ),
+    let is_satop = args.service.eq_ignore_ascii_case("satop");
+    let format = if is_satop {
+        LineFormat::unframed(line_type)
+    } else {
+        LineFormat::new(line_type, framing, false)?
+    };
+    let payload = if is_satop {
+        let bytes = Payload::default_satop_bytes(line_type, false);
+        Payload::Satop { line_type, bytes, octet_aligned: false }
+    } else {
+        let timeslots = format.timeslots();
+        Payload::Cesopsn { timeslots, bytes: 8 * timeslots.len(), signalling: Signalling::None }
     };
     let (clock, rtp) = match args.clock {
         Clock::Adaptive => (ClockMode::Adaptive, None),
@@ -145,6 +139,7 @@ fn experiment(args: &Args) -> Result<Experiment> {
     })
 }
 
+/// One scenario's entry in the report: its errors, and its wander against the mask.
 fn judge(name: &str, experiment: &Experiment, outcome: &Outcome) -> Value {
     let errors = &outcome.time_errors[..];
     let steps = |seconds: f64| (seconds / SAMPLE_INTERVAL.as_secs_f64()).round() as usize;
@@ -153,9 +148,13 @@ fn judge(name: &str, experiment: &Experiment, outcome: &Outcome) -> Value {
         let mask = wander::mask(experiment.line.format.line_type(), interval);
         let micros = |seconds: Option<f64>| seconds.map(|seconds| seconds * 1e6);
         let tdev = micros(wander::tdev(errors, steps(interval)));
-        Some(
-            json!({ "tau_s": interval, "mtie_us": mtie * 1e6, "mask_us": micros(mask), "mask_ratio": mask.map(|mask| mtie / mask), "tdev_us": tdev }),
-        )
+        Some(json!({
+            "tau_s": interval,
+            "mtie_us": mtie * 1e6,
+            "mask_us": micros(mask),
+            "mask_ratio": mask.map(|mask| mtie / mask),
+            "tdev_us": tdev,
+        }))
     };
     let points: Vec<Value> = wander::INTERVALS.into_iter().filter_map(point).collect();
     let worst =
@@ -170,7 +169,10 @@ fn judge(name: &str, experiment: &Experiment, outcome: &Outcome) -> Value {
         .delays
         .iter()
         .fold([f64::NAN; 2], |[least, most], [low, high]| [least.min(*low), most.max(*high)]);
-    let needed = 2.0 * (most - least + wander::mtie(errors, errors.len() - 1).unwrap_or(0.0));
+    // Each half of the buffer must absorb the delay variation and the whole range of the time error.
+    let time_error_range = wander::mtie(errors, errors.len() - 1).unwrap_or(0.0);
+    let needed = 2.0 * (most - least + time_error_range);
+    let smallest_buffer = experiment.service.jitter_buffers().start().as_secs_f64();
     json!({
         "name": name,
         "slips": outcome.counters.slips + outcome.counters.recentres,
@@ -183,7 +185,7 @@ fn judge(name: &str, experiment: &Experiment, outcome: &Outcome) -> Value {
         "within_mask": worst("mask_ratio") <= 1.0,
         "tdev_us": worst("tdev_us"),
         "frequency_error_ppb": drift / (SAMPLE_INTERVAL * window as u32).as_secs_f64() * 1e9,
-        "buffer_needed_us": (needed.max(experiment.service.jitter_buffers().start().as_secs_f64()) * 1e6).ceil(),
+        "buffer_needed_us": (needed.max(smallest_buffer) * 1e6).ceil(),
         "wander": points,
     })
 }
@@ -235,14 +237,15 @@ fn write_report(
                 .filter_map(|point| point["tau_s"].as_f64().zip(point[key].as_f64()))
                 .collect()
         };
-        let axes = || (Axis::logarithmic("observation interval, s"), Axis::logarithmic("µs"));
+        let interval = || Axis::logarithmic("observation interval, s");
+        let micros = || Axis::logarithmic("µs");
         page.plot(
             "MTIE",
-            axes().0,
-            axes().1,
+            interval(),
+            micros(),
             &[("measured", curve("mtie_us")), ("mask", curve("mask_us"))],
         )?;
-        page.plot("TDEV", axes().0, axes().1, &[("", curve("tdev_us"))])?;
+        page.plot("TDEV", interval(), micros(), &[("", curve("tdev_us"))])?;
     }
     page.save(path)
 }
@@ -272,10 +275,8 @@ pub(super) fn run(args: &Args, output: Output) -> Result<()> {
     let mut results = Vec::new();
     for (name, source) in sources {
         progress.set_message(name.clone());
-        let outcome = experiment.run(
-            Network::new(source, args.conditions, args.settle, args.duration, args.seed),
-            || progress.inc(1),
-        )?;
+        let network = Network::new(source, args.conditions, args.settle, args.duration, args.seed);
+        let outcome = experiment.run(network, || progress.inc(1))?;
         results.push((judge(&name, &experiment, &outcome), outcome));
     }
     progress.finish_and_clear();
@@ -300,5 +301,8 @@ pub(super) fn run(args: &Args, output: Output) -> Result<()> {
             text::table(&COLUMNS.map(|(heading, _)| heading), rows(&results))
         )
     });
-    args.report.as_ref().map_or(Ok(()), |path| write_report(path, &setting, args.settle, &results))
+    if let Some(path) = &args.report {
+        write_report(path, &setting, args.settle, &results)?;
+    }
+    Ok(())
 }

@@ -8,7 +8,6 @@ use plesio_nic::line::e1d::E1dOptions;
 use plesio_nic::line::stream::{Endpoint, StreamOptions};
 use plesio_nic::line::tdmoe::{MAX_SPANS, TdmoeOptions};
 
-use super::LineDriver;
 use super::section::{Result, Section};
 
 const E1D_SOCKET: &str = "/tmp/osmo-e1d.ctl";
@@ -31,7 +30,7 @@ impl Device {
         }
     }
 
-    /// What only one line can have.
+    /// The span, port or socket that it takes, which two lines can't share.
     pub(crate) fn place(&self) -> Option<String> {
         Some(match self {
             Device::Stream(StreamOptions { endpoint: Endpoint::Listen(path), .. }) => {
@@ -53,7 +52,7 @@ impl Device {
         !matches!(self, Device::Stream(_))
     }
 
-    /// What its driver adds to a bit that comes in and to one that goes out, together.
+    /// The delay that its driver adds, summed over both directions.
     pub(crate) fn delay(
         &self,
         format: LineFormat,
@@ -68,25 +67,26 @@ impl Device {
         }
     }
 
-    /// Refuses a line that it can't be, and returns the clock that it will have.
-    pub(super) fn settle(
-        &self,
-        section: &Section<'_>,
-        format: LineFormat,
-        clock: ClockMode,
-    ) -> Result<ClockMode> {
-        let is_e1 = format.line_type() == LineType::E1;
+    /// Refuses a type of line that the device does not have.
+    pub(super) fn check_line_type(&self, section: &Section<'_>, line_type: LineType) -> Result<()> {
+        let is_e1 = line_type == LineType::E1;
+        let types = match self {
+            Device::E1d(_) if !is_e1 => "e1",
+            Device::Dahdi(_) | Device::Tdmoe(_) if !is_e1 && !line_type.is_t1_or_j1() => {
+                "e1, t1 and j1"
+            }
+            _ => return Ok(()),
+        };
         let name = self.name();
-        if self.hides_framing()
-            && !is_e1
-            && (matches!(self, Device::E1d(_)) || !format.line_type().is_t1_or_j1())
-        {
-            let types = if matches!(self, Device::E1d(_)) { "e1" } else { "e1, t1 and j1" };
-            return Err(section.error(
-                "type",
-                format!("the {name} driver has {types} lines; driver = \"stream\" takes any"),
-            ));
-        }
+        Err(section.error(
+            "type",
+            format!("the {name} driver has {types} lines; driver = \"stream\" takes any"),
+        ))
+    }
+
+    /// The clock mode that the line will have. A device with its own clock is always loop-timed.
+    pub(super) fn clock_mode(&self, section: &Section<'_>, clock: ClockMode) -> Result<ClockMode> {
+        let name = self.name();
         match (self, clock) {
             (Device::Tdmoe(_) | Device::Stream(StreamOptions { is_device_paced: false, .. }), _) => Ok(clock),
             (_, ClockMode::Internal | ClockMode::Loop) => Ok(ClockMode::Loop),
@@ -101,13 +101,12 @@ impl Device {
     }
 }
 
-fn buffered(section: &Section<'_>, device: Device) -> Result<LineDriver> {
-    let buffer = section.duration("device-buffer", Duration::ZERO..=Duration::from_secs(2))?;
-    Ok(LineDriver::Device { device: Box::new(device), buffer: buffer.unwrap_or_default() })
-}
-
-pub(super) fn stream(section: &Section<'_>) -> Result<LineDriver> {
-    let endpoint = match (section.path("path")?, section.path("listen")?, section.path("rx")?, section.path("tx")?) {
+pub(super) fn stream(section: &Section<'_>) -> Result<Device> {
+    let path = section.path("path")?;
+    let listen = section.path("listen")?;
+    let rx = section.path("rx")?;
+    let tx = section.path("tx")?;
+    let endpoint = match (path, listen, rx, tx) {
         (Some(path), None, None, None) => Endpoint::Both(path),
         (None, Some(path), None, None) => Endpoint::Listen(path),
         (None, None, rx, tx) if rx.is_some() || tx.is_some() => Endpoint::Apart { rx, tx },
@@ -117,10 +116,10 @@ pub(super) fn stream(section: &Section<'_>) -> Result<LineDriver> {
         section.choice("pace", &[("ours", false), ("device", true)])?.unwrap_or(false);
     let is_lsb_first =
         section.choice("bit-order", &[("msb", false), ("lsb", true)])?.unwrap_or(false);
-    buffered(section, Device::Stream(StreamOptions { endpoint, is_device_paced, is_lsb_first }))
+    Ok(Device::Stream(StreamOptions { endpoint, is_device_paced, is_lsb_first }))
 }
 
-pub(super) fn dahdi(section: &Section<'_>) -> Result<LineDriver> {
+pub(super) fn dahdi(section: &Section<'_>) -> Result<Device> {
     let loopbacks = [
         ("none", None),
         ("local", Some(CardLoopback::Local)),
@@ -131,23 +130,17 @@ pub(super) fn dahdi(section: &Section<'_>) -> Result<LineDriver> {
         span: section.number("span", 1..=128)?.unwrap_or(1),
         loopback: section.choice("card-loopback", &loopbacks)?.flatten(),
     };
-    buffered(section, Device::Dahdi(options))
+    Ok(Device::Dahdi(options))
 }
 
-pub(super) fn e1d(section: &Section<'_>) -> Result<LineDriver> {
+pub(super) fn e1d(section: &Section<'_>) -> Result<Device> {
     let interface = section.number("interface", 0..=254)?.unwrap_or(0);
     let line = section.number("port", 0..=254)?.unwrap_or(0);
-    buffered(
-        section,
-        Device::E1d(E1dOptions {
-            socket: section.path("path")?.unwrap_or(E1D_SOCKET.into()),
-            interface,
-            line,
-        }),
-    )
+    let socket = section.path("path")?.unwrap_or(E1D_SOCKET.into());
+    Ok(Device::E1d(E1dOptions { socket, interface, line }))
 }
 
-pub(super) fn tdmoe(section: &Section<'_>) -> Result<LineDriver> {
+pub(super) fn tdmoe(section: &Section<'_>) -> Result<Device> {
     let spans: Option<usize> = section.number("spans", 1..=MAX_SPANS as i64)?;
     let options = TdmoeOptions {
         interface: section.required(
@@ -165,5 +158,5 @@ pub(super) fn tdmoe(section: &Section<'_>) -> Result<LineDriver> {
             .unwrap_or(0),
         spans,
     };
-    buffered(section, Device::Tdmoe(options))
+    Ok(Device::Tdmoe(options))
 }

@@ -113,18 +113,21 @@ impl Purpose {
             Purpose::Link(LinkType::Vc4) => (&[6], "a VC-4"),
             Purpose::Tributary(_) | Purpose::Link(_) => (&[5, 20], "a VC-3"),
         };
-        match signal
-            .tributary()
-            .map_or(types.is_empty() && signal.is_packet(), |own| types.contains(&own))
-        {
-            false => Err(format!("is {signal}, and {needed} is needed")),
-            true if is_bidirectional => Ok(()),
+        let is_suitable = match signal.tributary() {
+            Some(signal_type) => types.contains(&signal_type),
+            None => types.is_empty() && signal.is_packet(),
+        };
+        if !is_suitable {
+            return Err(format!("is {signal}, and {needed} is needed"));
+        }
+        match self {
+            _ if is_bidirectional => Ok(()),
             // The far end sends by a tunnel of its own.
-            true if matches!(self, Purpose::Tunnel) && starts_here => Ok(()),
-            true if matches!(self, Purpose::Tunnel) => {
+            Purpose::Tunnel if starts_here => Ok(()),
+            Purpose::Tunnel => {
                 Err("is unidirectional, and ends here; send by one that starts here".to_owned())
             }
-            true => Err("is unidirectional, and both directions are needed".to_owned()),
+            _ => Err("is unidirectional, and both directions are needed".to_owned()),
         }
     }
 }
@@ -212,7 +215,8 @@ fn primary_of(section: &Section<'_>, all: &[Section<'_>], config: &GmplsConfig) 
     }
 }
 
-/// FNV-1a, folded. Two nodes that use one name agree on it, so it can never change.
+/// An FNV-1a hash of the name, from 1 to 65,535. Two nodes that use the same name must get the same
+/// id, whatever their versions, so this function must never change.
 fn id_from_name(name: &str) -> u16 {
     let hash = name
         .bytes()
@@ -233,14 +237,17 @@ fn check_ids(sections: &[Section<'_>], ids: impl Iterator<Item = (Ipv4Addr, u32)
     Ok(())
 }
 
-/// Links that a request could confuse are taken to have the same id at both ends.
+/// Several links of one kind to one neighbour can be told apart only by their ids. Where such a link
+/// has no `remote-id`, it is taken to have the same id at both ends.
 fn pair_parallel_links(links: &mut IndexMap<String, TeLink>) {
     let kind = |link: &LinkConfig| -> (Ipv4Addr, Discriminant<LinkType>) {
         let is_sdh = matches!(link.link_type, LinkType::Sdh { .. } | LinkType::Vc3);
         (link.neighbor, discriminant(if is_sdh { &LinkType::Vc4 } else { &link.link_type }))
     };
     let mut counts: HashMap<_, usize> = HashMap::new();
-    links.values().for_each(|link| *counts.entry(kind(&link.config)).or_default() += 1);
+    for link in links.values() {
+        *counts.entry(kind(&link.config)).or_default() += 1;
+    }
     for TeLink { config, .. } in links.values_mut().filter(|link| counts[&kind(&link.config)] > 1) {
         config.remote_id.get_or_insert(config.id);
     }
@@ -304,7 +311,7 @@ fn hop(text: &str) -> std::result::Result<Hop, String> {
 
 fn lsp(section: &Section<'_>, router_id: Ipv4Addr, config: &GmplsConfig) -> Result<LspConfig> {
     // Routers number their tunnels from zero.
-    let least_id = i64::from(!section.has("from"));
+    let least_id = if section.has("from") { 0 } else { 1 };
     let id = section.number("id", least_id..=65_535)?.unwrap_or(id_from_name(&section.name));
     let primary = section.text("secondary-for")?;
     if section.has("from") {
@@ -334,6 +341,7 @@ fn lsp(section: &Section<'_>, router_id: Ipv4Addr, config: &GmplsConfig) -> Resu
         }
         // Plain MPLS has no way to say that an LSP is a secondary, so it is simply kept ready.
         intent.is_bidirectional = false;
+        // The key is accepted, and has no effect: these tunnels are always unidirectional.
         section.flag("unidirectional")?;
         section.finish("an mpls-te tunnel")?;
     } else {
@@ -344,7 +352,7 @@ fn lsp(section: &Section<'_>, router_id: Ipv4Addr, config: &GmplsConfig) -> Resu
     Ok(LspConfig::Outgoing(Box::new(intent)))
 }
 
-/// The route that the config gives, taken on to the egress.
+/// The route that the config gives, with the egress added if it is not there.
 fn route(section: &Section<'_>, intent: &Intent, config: &GmplsConfig) -> Result<Vec<Hop>> {
     let mut route = section.list("route", hop)?;
     if route.len() > MAX_ROUTE_STEPS {
@@ -363,7 +371,10 @@ fn route(section: &Section<'_>, intent: &Intent, config: &GmplsConfig) -> Result
     let is_adjacent = route.is_empty() && links.iter().any(|link| link.neighbor == egress);
     // Routers find their own way to a loose hop, so one link needs no route.
     let is_loose = intent.signal.is_plain() && !is_adjacent;
-    if let ([only], true) = (&links[..], is_loose && route.is_empty()) {
+    if is_loose
+        && route.is_empty()
+        && let [only] = links[..]
+    {
         route.push(Hop::strict(only.far_end()));
     }
     route.push(Hop::Node { address: egress, prefix_len: 32, is_loose });

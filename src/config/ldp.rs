@@ -22,7 +22,7 @@ const KEYS: &[&str] = &[
 const NEIGHBOR_KEYS: &[&str] = &["password", "password-file", "transport-address"];
 const RESTART_TIME: Duration = Duration::from_secs(120);
 
-/// Never shown, not even by `Debug`.
+/// A TCP-MD5 key. It is never shown, not even by `Debug`.
 #[derive(Clone, PartialEq)]
 pub(crate) struct Key(pub Vec<u8>);
 
@@ -57,11 +57,9 @@ pub(super) fn read(root: &Section<'_>) -> Result<LdpConfig> {
         settings.uses_explicit_null = section.flag("explicit-null")?;
         settings.pins_transport_addresses = section.flag("pin-transport-addresses")?;
         if section.flag("graceful-restart")? {
-            settings.graceful_restart = Some(
-                section
-                    .duration("restart-time", Duration::from_secs(1)..=Duration::from_secs(3600))?
-                    .unwrap_or(RESTART_TIME),
-            );
+            let allowed = Duration::from_secs(1)..=Duration::from_secs(3600);
+            let restart_time = section.duration("restart-time", allowed)?;
+            settings.graceful_restart = Some(restart_time.unwrap_or(RESTART_TIME));
         }
         section.finish("LDP without graceful-restart = true")?;
     }
@@ -70,6 +68,7 @@ pub(super) fn read(root: &Section<'_>) -> Result<LdpConfig> {
             host_address(&section.name).map_err(|problem| root.error("neighbor", problem))?;
         let peer = config.settings.peers.entry(address).or_default();
         peer.transport_address = section.address("transport-address")?;
+        // A table without a transport address is there only for its key, so it must have one.
         peer.is_authenticated = peer.transport_address.is_none()
             || section.has("password")
             || section.has("password-file");

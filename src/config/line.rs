@@ -53,7 +53,7 @@ pub(crate) struct LineConfig {
     pub driver: LineDriver,
     /// The pseudowire that gives a recovered clock.
     pub clock_source: Option<String>,
-    /// The tributary that brings it in.
+    /// The LSP of the SDH tributary that carries this line.
     pub lsp: Option<String>,
 }
 
@@ -66,7 +66,7 @@ impl LineConfig {
         }
     }
 
-    /// What the driver adds to a bit that comes in and to one that goes out, together.
+    /// The delay that the driver adds, summed over both directions.
     pub(crate) fn device_delay(&self, packet_time: Duration) -> Duration {
         match &self.driver {
             LineDriver::Device { device, buffer } => {
@@ -111,12 +111,13 @@ pub(super) fn read(section: &Section<'_>, gmpls: &GmplsConfig) -> Result<LineCon
         ("file", |section| {
             Ok(LineDriver::File { rx: section.path("rx")?, tx: section.path("tx")? })
         }),
-        ("stream", device::stream),
-        ("dahdi", device::dahdi),
-        ("e1d", device::e1d),
-        ("tdmoe", device::tdmoe),
+        ("stream", |section| device_driver(section, device::stream(section)?)),
+        ("dahdi", |section| device_driver(section, device::dahdi(section)?)),
+        ("e1d", |section| device_driver(section, device::e1d(section)?)),
+        ("tdmoe", |section| device_driver(section, device::tdmoe(section)?)),
     ];
-    let driver = section.required_choice("driver", &drivers)?(section)?;
+    let read_driver = section.required_choice("driver", &drivers)?;
+    let driver = read_driver(section)?;
     let mut line = LineConfig {
         setup: LineSetup::new(format, clock.unwrap_or(Internal)),
         driver,
@@ -124,7 +125,8 @@ pub(super) fn read(section: &Section<'_>, gmpls: &GmplsConfig) -> Result<LineCon
         lsp: gmpls.lsp_for(section, Purpose::Tributary(line_type))?,
     };
     if let LineDriver::Device { device, .. } = &line.driver {
-        line.setup.clock = device.settle(section, format, line.setup.clock)?;
+        device.check_line_type(section, line_type)?;
+        line.setup.clock = device.clock_mode(section, line.setup.clock)?;
     }
     line.setup.idle_code = section.number("idle-code", 0..=255)?.unwrap_or(line.setup.idle_code);
     if line.clock_source.is_some() && !line.recovers_clock() {
@@ -132,6 +134,11 @@ pub(super) fn read(section: &Section<'_>, gmpls: &GmplsConfig) -> Result<LineCon
     }
     section.finish(format_args!("the {} driver", line.driver_name()))?;
     Ok(line)
+}
+
+fn device_driver(section: &Section<'_>, device: Device) -> Result<LineDriver> {
+    let buffer = section.duration("device-buffer", Duration::ZERO..=Duration::from_secs(2))?;
+    Ok(LineDriver::Device { device: Box::new(device), buffer: buffer.unwrap_or_default() })
 }
 
 fn pattern(section: &Section<'_>) -> Result<LineDriver> {

@@ -119,7 +119,8 @@ impl Config {
         Ok(config)
     }
 
-    /// What a daemon has before it applies the rest.
+    /// The config with no lines, pseudowires or GMPLS. A daemon starts from it, and adds the rest as
+    /// a reload would.
     pub(crate) fn without_circuits(&self) -> Config {
         Config {
             socket: self.socket.clone(),

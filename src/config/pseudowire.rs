@@ -113,7 +113,7 @@ impl PseudowireConfig {
             .collect()
     }
 
-    /// The most that a packet has of labels, and of what the uplink puts before them.
+    /// The most bytes between the Ethernet header and the control word, on any of its paths.
     pub(crate) fn overhead(&self, config: &Config) -> usize {
         self.paths
             .iter()
@@ -123,8 +123,8 @@ impl PseudowireConfig {
             .unwrap_or(0)
     }
 
-    /// From line to line, without the network, if the far end is like this one. `measured` is what
-    /// the line's device has been seen to add.
+    /// The delay from line to line, without the network's, if the far end is set up like this one.
+    /// `measured` is the delay that the line's device has been seen to add.
     pub(crate) fn delay(&self, config: &Config, measured: Option<Duration>) -> Duration {
         let Circuit { lines, service, treatment } = &self.circuit;
         let expected = || config.lines[&lines[0]].device_delay(service.packet_time());
@@ -140,13 +140,15 @@ impl PseudowireConfig {
         )
     }
 
-    /// The labels of a static pseudowire, and its outgoing one.
+    /// A static pseudowire's forwarding without a route, and the outgoing label for that route.
     pub(crate) fn static_forwarding(&self) -> Option<(Forwarding, Label)> {
         let Labelling::Static { data, signalling } = self.labelling else { return None };
         let mut forwarding = Forwarding::default();
         forwarding.in_label = Some(data[0]);
-        (forwarding.signalling_in_label, forwarding.signalling_out_label) =
-            signalling.map(<(Label, Label)>::from).unzip();
+        if let Some([incoming, outgoing]) = signalling {
+            forwarding.signalling_in_label = Some(incoming);
+            forwarding.signalling_out_label = Some(outgoing);
+        }
         forwarding.protection_in_label =
             self.paths.get(1).and_then(|path| path.labels).map(|labels| labels[0]);
         Some((forwarding, data[1]))
@@ -222,18 +224,16 @@ fn path(
     config: &Config,
 ) -> Result<PathConfig> {
     let uplink = lookup(section, "uplink", &config.uplinks)?.map(|(index, ..)| index);
-    match labels.filter(|labels| labels.has("tunnel")) {
-        Some(_) if section.has("tunnel") => Err(section.error("tunnel", "is in `labels` already")),
-        labels => match (
-            tunnel(labels.unwrap_or(section))?,
-            config.gmpls.lsp_for(section, Purpose::Tunnel)?,
-        ) {
-            (tunnel, Some(_)) if !tunnel.is_empty() => {
-                Err(section.error("lsp", "give this or tunnel, not both"))
-            }
-            (tunnel, lsp) => Ok(PathConfig { uplink, tunnel, lsp, labels: None }),
-        },
+    let labels_with_tunnel = labels.filter(|labels| labels.has("tunnel"));
+    if labels_with_tunnel.is_some() && section.has("tunnel") {
+        return Err(section.error("tunnel", "is in `labels` already"));
     }
+    let tunnel = tunnel(labels_with_tunnel.unwrap_or(section))?;
+    let lsp = config.gmpls.lsp_for(section, Purpose::Tunnel)?;
+    if lsp.is_some() && !tunnel.is_empty() {
+        return Err(section.error("lsp", "give this or tunnel, not both"));
+    }
+    Ok(PathConfig { uplink, tunnel, lsp, labels: None })
 }
 
 fn protection(
@@ -247,8 +247,10 @@ fn protection(
     second.labels = labels.map(|labels| label_pair(&labels, ["in", "out"])).transpose()?;
     section.finish("a pseudowire that LDP signals")?;
     // Left to the kernel's route, both paths could end up on one uplink.
-    let others = (0..config.uplinks.len()).find(|index| Some(*index) != second.uplink);
-    working.uplink = working.uplink.or(second.uplink.and(others).or(second.uplink));
+    if let (None, Some(protecting)) = (working.uplink, second.uplink) {
+        let another = (0..config.uplinks.len()).find(|index| *index != protecting);
+        working.uplink = Some(another.unwrap_or(protecting));
+    }
     second.uplink = second.uplink.or(working.uplink);
     if second == *working {
         Err(section
@@ -256,6 +258,23 @@ fn protection(
     } else {
         Ok(second)
     }
+}
+
+/// The id of FEC 128.
+fn numeric_id(section: &Section<'_>) -> Result<PwId> {
+    let id = section.number("id", 1..=u32::MAX.into())?;
+    let what = "an id for LDP, or saii and taii, or labels = { in = 100, out = 200 }";
+    section.required("id", id, what).map(PwId::Number)
+}
+
+/// The id of FEC 129.
+fn generalized_id(section: &Section<'_>) -> Result<PwId> {
+    let aii = |key: &'static str| {
+        let id = section.read(key, str::parse::<AttachmentId>)?;
+        section.required(key, id, "both saii and taii")
+    };
+    let agi = section.read("agi", str::parse)?.unwrap_or_default();
+    Ok(PwId::Generalized(Box::new([agi, aii("saii")?, aii("taii")?])))
 }
 
 fn labelling(
@@ -274,41 +293,15 @@ fn labelling(
             .then(|| label_pair(labels, ["signalling-in", "signalling-out"]))
             .transpose()?;
         let data = label_pair(labels, ["in", "out"])?;
-        return labels
-            .finish("a pseudowire without signalling = \"paired\"")
-            .map(|()| Labelling::Static { data, signalling });
+        labels.finish("a pseudowire without signalling = \"paired\"")?;
+        return Ok(Labelling::Static { data, signalling });
     }
-    let (key, id) =
-        if ["agi", "saii", "taii"].iter().any(|key| section.has(key)) && !section.has("id") {
-            let aii = |key: &'static str| {
-                section.required(
-                    key,
-                    section.read(key, str::parse::<AttachmentId>)?,
-                    "both saii and taii",
-                )
-            };
-            (
-                "saii",
-                PwId::Generalized(Box::new([
-                    section.read("agi", str::parse)?.unwrap_or_default(),
-                    aii("saii")?,
-                    aii("taii")?,
-                ])),
-            )
-        } else {
-            let what = "an id for LDP, or saii and taii, or labels = { in = 100, out = 200 }";
-            (
-                "id",
-                PwId::Number(section.required(
-                    "id",
-                    section.number("id", 1..=u32::MAX.into())?,
-                    what,
-                )?),
-            )
-        };
+    let is_generalized =
+        ["agi", "saii", "taii"].iter().any(|key| section.has(key)) && !section.has("id");
+    let id = if is_generalized { generalized_id(section)? } else { numeric_id(section)? };
     if is_paired && id.next_odd().is_none() {
         return Err(section.error(
-            key,
+            if is_generalized { "saii" } else { "id" },
             "must be even at both ends: the signalling pseudowire takes the next odd one",
         ));
     }

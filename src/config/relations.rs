@@ -20,12 +20,14 @@ pub(super) fn check(
     check_labels_and_ids(config, pseudowires)?;
     check_files(config, lines)?;
     check_tributaries(config, lines)?;
-    let users = share_lines(config, pseudowires)?;
+    let users = users_by_line(config, pseudowires)?;
     let source = |section: &Section<'_>| {
         clock_source(config, section, users.get(section.name.as_str()).map_or(&[], Vec::as_slice))
     };
     let sources: Vec<Option<String>> = lines.iter().map(source).collect::<Result<_>>()?;
-    config.lines.values_mut().zip(sources).for_each(|(line, source)| line.clock_source = source);
+    for (line, source) in config.lines.values_mut().zip(sources) {
+        line.clock_source = source;
+    }
     Ok(())
 }
 
@@ -43,10 +45,8 @@ fn check_labels_and_ids(config: &Config, sections: &[Section<'_>]) -> Result<()>
             }
         }
         let Labelling::Ldp { id, .. } = &pseudowire.labelling else { continue };
-        for id in [id.clone()]
-            .into_iter()
-            .chain(id.next_odd().filter(|_| pseudowire.circuit.service.is_paired()))
-        {
+        let signalling_id = id.next_odd().filter(|_| pseudowire.circuit.service.is_paired());
+        for id in [id.clone()].into_iter().chain(signalling_id) {
             if let Some(other) = ids.insert((pseudowire.peer, id.clone()), name) {
                 return Err(section.error(
                     "id",
@@ -54,7 +54,8 @@ fn check_labels_and_ids(config: &Config, sections: &[Section<'_>]) -> Result<()>
                 ));
             }
         }
-        if peers.insert(pseudowire.peer) && peers.len() > MAX_NEIGHBORS {
+        peers.insert(pseudowire.peer);
+        if peers.len() > MAX_NEIGHBORS {
             return Err(
                 section.error("peer", format!("there can be at most {MAX_NEIGHBORS} LDP peers"))
             );
@@ -71,16 +72,15 @@ fn check_tributaries(config: &Config, sections: &[Section<'_>]) -> Result<()> {
         .filter_map(|(name, link)| Some((link.lsp.as_ref()?, format!("te-link {name}"))))
         .collect();
     for (line, section) in config.lines.values().zip(sections) {
-        if let Some(other) =
-            line.lsp.as_ref().and_then(|lsp| users.insert(lsp, format!("line {}", section.name)))
-        {
+        let Some(lsp) = &line.lsp else { continue };
+        if let Some(other) = users.insert(lsp, format!("line {}", section.name)) {
             return Err(section.error("lsp", format!("{other} has it already")));
         }
     }
     Ok(())
 }
 
-/// Starting would empty a tx file that is also somebody's rx or tx.
+/// A tx file is emptied when its line starts, so it can't also be any line's rx or tx.
 fn check_files(config: &Config, sections: &[Section<'_>]) -> Result<()> {
     let files =
         config.lines.values().zip(sections).filter_map(|(line, section)| match &line.driver {
@@ -92,9 +92,8 @@ fn check_files(config: &Config, sections: &[Section<'_>]) -> Result<()> {
         .clone()
         .filter_map(|(rx, _, section)| Some((real(rx.as_ref()?), section.name.as_str())))
         .collect();
-    for (tx, section) in files.filter_map(|(_, tx, section)| {
-        Some((tx.as_ref().filter(|tx| !tx.starts_with("/dev"))?, section))
-    }) {
+    for (_, tx, section) in files {
+        let Some(tx) = tx.as_ref().filter(|tx| !tx.starts_with("/dev")) else { continue };
         if let Some(other) = used.insert(real(tx), &section.name) {
             return Err(section.error(
                 "tx",
@@ -105,7 +104,8 @@ fn check_files(config: &Config, sections: &[Section<'_>]) -> Result<()> {
     Ok(())
 }
 
-fn share_lines<'a>(
+/// The pseudowires on each line. Fails if two of them overlap.
+fn users_by_line<'a>(
     config: &'a Config,
     sections: &[Section<'_>],
 ) -> Result<HashMap<&'a str, Users<'a>>> {
@@ -134,10 +134,11 @@ fn clock_source(
     users: &[(&str, Option<Timeslots>)],
 ) -> Result<Option<String>> {
     let line = &config.lines[&section.name];
+    if !line.recovers_clock() {
+        return Ok(None);
+    }
     let names = users.iter().map(|(name, _)| *name);
-    let Some(source) =
-        line.clock_source.as_deref().or(names.clone().next()).filter(|_| line.recovers_clock())
-    else {
+    let Some(source) = line.clock_source.as_deref().or(names.clone().next()) else {
         return Ok(None);
     };
     if !names.clone().any(|name| name == source) {

@@ -15,9 +15,9 @@ use super::{ConfigError, template, units};
 pub(super) type Result<T> = std::result::Result<T, ConfigError>;
 
 const MAX_NAME_LEN: usize = 128;
-/// For the tables of one kind, with their ranges spelt out.
+/// The limit on all tables of one kind, once the ranges in their names are expanded.
 const MAX_EXPANDED_BYTES: usize = 128 << 20;
-/// An error that quotes a longer value loses its middle.
+/// A longer error message, which quotes a huge value, has its middle cut out.
 const MAX_MESSAGE_LEN: usize = 2000;
 
 pub(super) struct Source<'a> {
@@ -37,7 +37,7 @@ impl Source<'_> {
         ConfigError(format!("{}:{line}: {message}", self.path.display()))
     }
 
-    /// Text that was pasted from a web page or a chat looks right, and is not.
+    /// Adds a hint for the faults of text that was pasted from a web page, which are hard to see.
     pub(super) fn syntax_error(&self, offset: usize, message: &str) -> ConfigError {
         let start =
             self.text.bytes().take(offset).rposition(|byte| byte == b'\n').map_or(0, |end| end + 1);
@@ -64,6 +64,7 @@ pub(super) struct Section<'a> {
     table: &'a DeTable<'a>,
     /// What `{n}` stands for.
     number: Option<u32>,
+    /// The keys that have been read. `finish` refuses the others.
     used: RefCell<Vec<&'static str>>,
 }
 
@@ -105,19 +106,12 @@ impl<'a> Section<'a> {
         .allowing(keys)
     }
 
+    /// Refuses the first key in the file that is not one of `keys`.
     fn allowing(self, keys: &[&str]) -> Result<Section<'a>> {
-        match self
-            .table
-            .keys()
-            .filter(|key| !keys.contains(&key.get_ref().as_ref()))
-            .min_by_key(|key| key.span().start)
-        {
-            Some(key) => Err(self.error(
-                key.get_ref(),
-                format!("unknown key; {}", suggest(key.get_ref(), keys.iter().copied())),
-            )),
-            None => Ok(self),
-        }
+        let unknown = self.table.keys().filter(|key| !keys.contains(&key.get_ref().as_ref()));
+        let Some(first) = unknown.min_by_key(|key| key.span().start) else { return Ok(self) };
+        let suggestion = suggest(first.get_ref(), keys.iter().copied());
+        Err(self.error(first.get_ref(), format!("unknown key; {suggestion}")))
     }
 
     /// Refuses keys that exist, but that nothing has read.
@@ -140,7 +134,9 @@ impl<'a> Section<'a> {
     }
 
     fn value(&self, key: &'static str) -> Option<&'a Spanned<DeValue<'a>>> {
-        self.table.get(key).inspect(|_| self.used.borrow_mut().push(key))
+        let value = self.table.get(key)?;
+        self.used.borrow_mut().push(key);
+        Some(value)
     }
 
     pub(super) fn required<T>(
@@ -225,9 +221,12 @@ impl<'a> Section<'a> {
     ) -> Result<Option<Duration>> {
         let [least, most] = [range.start(), range.end()].map(|limit| crate::text::duration(*limit));
         self.read(key, |text| {
-            Some(units::duration(text)?)
-                .filter(|time| range.contains(time))
-                .ok_or_else(|| format!("must be from {least} to {most}"))
+            let time = units::duration(text)?;
+            if range.contains(&time) {
+                Ok(time)
+            } else {
+                Err(format!("must be from {least} to {most}"))
+            }
         })
     }
 
@@ -235,7 +234,7 @@ impl<'a> Section<'a> {
         self.read(key, host_address)
     }
 
-    /// Takes any case.
+    /// One of the named choices, in upper or lower case.
     pub(super) fn choice<T: Copy>(
         &self,
         key: &'static str,
@@ -318,9 +317,9 @@ impl<'a> Section<'a> {
             if !(1..=MAX_NAME_LEN).contains(&pattern.get_ref().len()) {
                 return Err(fail(format!("a name has 1 to {MAX_NAME_LEN} bytes")));
             }
-            let weight = template::weight(value.get_ref());
+            let bytes_each = template::expanded_size(value.get_ref());
             for (name, number) in template::expand(pattern.get_ref()).map_err(fail)? {
-                expanded_bytes += weight;
+                expanded_bytes += bytes_each;
                 if expanded_bytes > MAX_EXPANDED_BYTES {
                     return Err(fail(format!(
                         "with its range spelt out, this is over {} MiB; shorten its values or the range",
@@ -333,7 +332,8 @@ impl<'a> Section<'a> {
                 if !names.insert(name.clone()) {
                     return Err(fail(format!("{name} is defined twice")));
                 }
-                sections.push(Section { number, ..parent.descend(&name, value)? }.allowing(keys)?);
+                let section = Section { number, ..parent.descend(&name, value)? };
+                sections.push(section.allowing(keys)?);
             }
         }
         Ok(sections)

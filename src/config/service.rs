@@ -16,7 +16,7 @@ const DEFAULT_RTP: Rtp =
 const RTP_KEYS: &[&str] = &["payload-type", "ssrc", "frequency", "differential"];
 const DEFAULT_CID_BASE: u8 = 8;
 const DEFAULT_AAL2_FRAMES: usize = 16;
-/// Sizes up to this get the nearest legal value in their refusal.
+/// Sizes up to this are passed on to `Service::new`, whose error names the nearest legal size.
 const LARGEST_SIZE: i64 = u32::MAX as i64;
 
 #[derive(Clone, Copy)]
@@ -27,7 +27,7 @@ enum Mode {
     Aal2,
 }
 
-/// What the engine is told. If any of it changes, the pseudowire starts afresh.
+/// The part of a pseudowire that the engine is set up with. If any of it changes, the pseudowire starts afresh.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Circuit {
     pub lines: Vec<String>,
@@ -104,12 +104,11 @@ fn payload(
             .number("cells-per-packet", 0..=LARGEST_SIZE)?
             .unwrap_or(Payload::default_cells(line_type)))
     };
-    let cas = || match section.flag("cas")? || section.has("signalling") {
-        true => format
-            .cas()
-            .map(Some)
-            .ok_or_else(|| section.error("cas", "the line needs cas = true too")),
-        false => Ok(None),
+    let cas = || {
+        if !section.flag("cas")? && !section.has("signalling") {
+            return Ok(None);
+        }
+        format.cas().map(Some).ok_or_else(|| section.error("cas", "the line needs cas = true too"))
     };
     Ok(match mode {
         Mode::Satop => {
@@ -123,12 +122,12 @@ fn payload(
         Mode::Cesopsn => {
             let timeslots = timeslots(section, format)?;
             let trunk = cas()?.map_or(Signalling::None, Signalling::Trunk);
-            let ways = [
+            let methods = [
                 ("trunk", trunk),
                 ("packets", Signalling::Packets),
                 ("paired", Signalling::Paired),
             ];
-            let signalling = section.choice("signalling", &ways)?.unwrap_or(trunk);
+            let signalling = section.choice("signalling", &methods)?.unwrap_or(trunk);
             Payload::Cesopsn {
                 timeslots,
                 bytes: bytes()?
@@ -145,33 +144,28 @@ fn payload(
             cas: cas()?,
         },
         Mode::Aal2 => {
-            let trunk = |((row, format), index): ((&Section<'_>, &LineFormat), u8)| {
-                let cid_base = row
-                    .number("cid-base", 0..=255)?
-                    .unwrap_or(DEFAULT_CID_BASE.saturating_add(index.saturating_mul(31)));
-                Ok(Trunk { timeslots: timeslots(row, *format)?, cid_base })
-            };
+            let mut trunks = Vec::new();
+            let tables = [section].into_iter().chain(rows);
+            for ((row, format), index) in tables.zip(formats).zip(0..=u8::MAX) {
+                let default_base = DEFAULT_CID_BASE.saturating_add(index.saturating_mul(31));
+                let cid_base = row.number("cid-base", 0..=255)?.unwrap_or(default_base);
+                trunks.push(Trunk { timeslots: timeslots(row, *format)?, cid_base });
+            }
             let whole_frames = |text: &str| match units::duration(text)?.as_nanos() {
                 nanos if nanos.is_multiple_of(FRAME.as_nanos()) => {
                     Ok((nanos / FRAME.as_nanos()) as usize)
                 }
                 _ => Err("must be a multiple of 125 µs".to_owned()),
             };
-            let gates = [
+            let activities = [
                 ("always", Activity::Always),
                 ("signalling", Activity::Signalling),
                 ("voice", Activity::Voice),
             ];
             Payload::Aal2 {
-                trunks: [section]
-                    .into_iter()
-                    .chain(rows)
-                    .zip(formats)
-                    .zip(0..=u8::MAX)
-                    .map(trunk)
-                    .collect::<Result<_>>()?,
+                trunks,
                 frames: section.read("max-duration", whole_frames)?.unwrap_or(DEFAULT_AAL2_FRAMES),
-                activity: section.choice("activity", &gates)?.unwrap_or(Activity::Always),
+                activity: section.choice("activity", &activities)?.unwrap_or(Activity::Always),
                 cas: cas()?,
             }
         }
@@ -212,7 +206,7 @@ fn treatment(section: &Section<'_>, service: &Service, format: LineFormat) -> Re
         treatment.idle_code = section.number("idle-code", 0..=255)?.unwrap_or(treatment.idle_code);
     }
     let Some(bundle) = service.bundles().first().copied() else {
-        // The defaults, spelt out, do no harm.
+        // An unstructured service accepts `cas = false`, which only states the default.
         return if section.flag("cas")? {
             Err(section.error("cas", "needs a structured service, with timeslots"))
         } else {
@@ -238,13 +232,12 @@ fn treatment(section: &Section<'_>, service: &Service, format: LineFormat) -> Re
     // RFC 5087 asks for AIS and RAI, which are safe only where no other pseudowire can be on the line.
     let is_whole_tdmoip =
         !matches!(service.payload(), Payload::Cesopsn { .. }) && bundle == format.timeslots();
-    treatment.on_remote_fault = on_fault.unwrap_or(if is_whole_tdmoip {
-        FaultAction::Ais
-    } else {
-        treatment.on_remote_fault
-    });
-    treatment.on_remote_rdi =
-        on_rdi.unwrap_or(if is_whole_tdmoip { RdiAction::Rai } else { treatment.on_remote_rdi });
+    if is_whole_tdmoip {
+        treatment.on_remote_fault = FaultAction::Ais;
+        treatment.on_remote_rdi = RdiAction::Rai;
+    }
+    treatment.on_remote_fault = on_fault.unwrap_or(treatment.on_remote_fault);
+    treatment.on_remote_rdi = on_rdi.unwrap_or(treatment.on_remote_rdi);
     let answers = [("rai", true), ("none", false)];
     treatment.answers_line_fault =
         section.choice("on-line-fault", &answers)?.unwrap_or(!is_whole_tdmoip);

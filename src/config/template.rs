@@ -2,10 +2,10 @@
 
 use toml::de::DeValue;
 
-/// Each with its number, if it comes from a range.
+/// Table names, each with its number if it comes from a range.
 type Names<'a> = Box<dyn Iterator<Item = (String, Option<u32>)> + 'a>;
 
-/// Each name, with its number if it has one.
+/// The names that a table's name stands for. Without a range, that is only itself.
 pub(super) fn expand(pattern: &str) -> Result<Names<'_>, String> {
     let range = pattern.split_once('{').and_then(|(before, rest)| {
         let (range, after) = rest.split_once('}')?;
@@ -22,7 +22,7 @@ pub(super) fn expand(pattern: &str) -> Result<Names<'_>, String> {
     }
 }
 
-/// Leaves other braces as they are.
+/// Replaces `{n}`, `{n+100}` and `{n-1}` by numbers, and leaves other braces as they are.
 pub(super) fn fill(text: &str, number: u32) -> String {
     let offset = |inside: &str| match inside {
         "" => Some(0),
@@ -43,7 +43,7 @@ pub(super) fn fill(text: &str, number: u32) -> String {
 }
 
 /// About the bytes that a value takes each time that a range repeats it.
-pub(super) fn weight(value: &DeValue<'_>) -> usize {
+pub(super) fn expanded_size(value: &DeValue<'_>) -> usize {
     const VALUE_BYTES: usize = 8;
     // `{n}` can become ten digits.
     const NUMBER_GROWTH: usize = 7;
@@ -52,8 +52,8 @@ pub(super) fn weight(value: &DeValue<'_>) -> usize {
             DeValue::String(text) => text.len() + NUMBER_GROWTH * text.matches("{n").count(),
             DeValue::Integer(number) => number.as_str().len(),
             DeValue::Float(number) => number.as_str().len(),
-            DeValue::Array(items) => items.iter().map(|item| weight(item.get_ref())).sum(),
-            DeValue::Table(table) => table.values().map(|item| weight(item.get_ref())).sum(),
+            DeValue::Array(items) => items.iter().map(|item| expanded_size(item.get_ref())).sum(),
+            DeValue::Table(table) => table.values().map(|item| expanded_size(item.get_ref())).sum(),
             _ => 0,
         }
 }

@@ -5,10 +5,12 @@ use std::time::Duration;
 /// No setting is longer than a year.
 const MAX_SECONDS: f64 = 366.0 * 86_400.0;
 
+/// A number and one of these units, multiplied by the factor of that unit.
 fn scaled(text: &str, units: &[(&str, f64)]) -> Option<f64> {
     let text = text.trim().to_lowercase();
     let (number, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit() && c != '.')?);
-    Some(number.parse::<f64>().ok()? * units.iter().find(|(name, _)| *name == unit.trim())?.1)
+    let (_, factor) = units.iter().find(|(name, _)| *name == unit.trim())?;
+    Some(number.parse::<f64>().ok()? * factor)
 }
 
 pub(crate) fn duration(text: &str) -> Result<Duration, String> {

@@ -3,9 +3,7 @@
 use std::net::Ipv4Addr;
 
 use plesio_dataplane::Mac;
-use plesio_nic::uplink::socket::UDP_PORT;
-
-use plesio_nic::uplink::socket::EXPEDITED_FORWARDING;
+use plesio_nic::uplink::socket::{EXPEDITED_FORWARDING, UDP_PORT};
 
 use super::section::{Result, Section, host_address, whole_number};
 
@@ -38,7 +36,7 @@ pub(crate) struct DpdkConfig {
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum UplinkDriver {
-    /// None leaves each to the driver.
+    /// The driver chooses whatever is `None`.
     AfXdp {
         ring_size: Option<u32>,
         zero_copy: Option<bool>,
@@ -93,8 +91,9 @@ pub(super) fn read(section: &Section<'_>) -> Result<UplinkConfig> {
         ("af-packet", |_| Ok(UplinkDriver::AfPacket)),
         ("udp", udp),
     ];
+    let read_driver = section.choice("driver", &drivers)?.unwrap_or(af_xdp);
     let mut uplink = UplinkConfig {
-        driver: section.choice("driver", &drivers)?.unwrap_or(af_xdp)(section)?,
+        driver: read_driver(section)?,
         interface: section.text("interface")?,
         vlan: None,
         mtu: section.number("mtu", 68..=9216)?.unwrap_or(1500),
@@ -102,7 +101,7 @@ pub(super) fn read(section: &Section<'_>) -> Result<UplinkConfig> {
         next_hop_mac: None,
         has_link_discovery: false,
     };
-    if uplink.overhead() == 0 {
+    if !matches!(uplink.driver, UplinkDriver::Udp { .. }) {
         uplink.vlan = section.number("vlan", 1..=4094)?;
         uplink.next_hop_mac = section.read("next-hop-mac", str::parse)?;
         uplink.has_link_discovery = section.flag("link-discovery")?;

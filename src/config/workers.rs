@@ -14,7 +14,7 @@ pub(crate) enum Priority {
     #[default]
     Auto,
     Off,
-    /// This SCHED_FIFO priority, or no start.
+    /// This SCHED_FIFO priority. The daemon does not start without it.
     Fixed(u8),
 }
 
@@ -25,7 +25,7 @@ pub(crate) struct WorkerConfig {
     pub cores: Vec<usize>,
     pub is_busy: bool,
     pub priority: Priority,
-    /// None locks it where that is permitted.
+    /// `None` locks memory if that is permitted.
     pub locks_memory: Option<bool>,
 }
 
@@ -42,10 +42,13 @@ impl Default for WorkerConfig {
 }
 
 impl WorkerConfig {
-    /// Whether this host would pause the workers.
+    /// A warning, if the kernel's real-time throttle would pause the workers.
     pub(crate) fn throttling_warning(&self) -> Option<String> {
         let never_sleeps = self.is_busy && matches!(self.priority, Priority::Fixed(_));
-        let pause = never_sleeps.then(real_time_pause)??;
+        if !never_sleeps {
+            return None;
+        }
+        let pause = real_time_pause()?;
         Some(format!(
             "workers: the kernel may pause a busy real-time worker for {} at a time; \
              leave out `priority`, or set kernel.sched_rt_runtime_us to -1",

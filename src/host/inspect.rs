@@ -11,7 +11,7 @@ use crate::config::{Config, UplinkConfig, UplinkDriver};
 use crate::text;
 
 const CPU_FOLDER: &str = "/sys/devices/system/cpu";
-/// A longer wait, for a core to wake or for a card to interrupt, shows in a circuit's jitter.
+/// A core that takes longer than this to wake, or a card to interrupt, adds to a circuit's jitter.
 const HARMLESS_MICROS: u32 = 50;
 
 #[derive(Debug, PartialEq, Serialize)]
@@ -31,8 +31,9 @@ fn read(path: PathBuf) -> Option<String> {
 }
 
 fn governor(cpu_folder: &Path, cores: &[usize]) -> Setting {
-    let of = |core: &usize| read(cpu_folder.join(format!("cpu{core}/cpufreq/scaling_governor")));
-    let mut governors: Vec<String> = cores.iter().filter_map(of).collect();
+    let governor_of =
+        |core: &usize| read(cpu_folder.join(format!("cpu{core}/cpufreq/scaling_governor")));
+    let mut governors: Vec<String> = cores.iter().filter_map(governor_of).collect();
     governors.sort();
     governors.dedup();
     let is_slow = governors.iter().any(|governor| governor != "performance");
@@ -48,7 +49,8 @@ fn idle_states(cpu_folder: &Path, cores: &[usize]) -> Setting {
     let enabled = folders.flatten().flatten().filter_map(|state| {
         let micros: u32 = read(state.path().join("latency"))?.parse().ok()?;
         let is_enabled = read(state.path().join("disable"))? == "0";
-        Some((micros, read(state.path().join("name"))?)).filter(|_| is_enabled)
+        let name = read(state.path().join("name"))?;
+        is_enabled.then_some((micros, name))
     });
     let Some((micros, name)) = enabled.max() else { return setting("C-states", "none", None) };
     let advice = format!("turn the deep ones off: run `cpupower idle-set -D {HARMLESS_MICROS}`");
@@ -75,7 +77,11 @@ fn real_time(granted: &RealTime) -> Setting {
 }
 
 fn on_or_off(is_on: Option<bool>) -> &'static str {
-    is_on.map_or("not offered", |is_on| if is_on { "on" } else { "off" })
+    match is_on {
+        Some(true) => "on",
+        Some(false) => "off",
+        None => "not offered",
+    }
 }
 
 fn port(port: &str, uplink: &UplinkConfig, workers: usize) -> Vec<Setting> {
@@ -131,8 +137,10 @@ pub(crate) fn inspect(config: &Config, granted: &RealTime, cores: &[usize]) -> V
     ];
     for (name, uplink) in &config.uplinks {
         // DPDK's ports are hidden from the kernel, and are set up by the daemon.
-        let is_kernels = !matches!(uplink.driver, UplinkDriver::Dpdk(_));
-        let Some(interface) = uplink.interface.as_ref().filter(|_| is_kernels) else { continue };
+        let is_kernel_interface = !matches!(uplink.driver, UplinkDriver::Dpdk(_));
+        let Some(interface) = uplink.interface.as_ref().filter(|_| is_kernel_interface) else {
+            continue;
+        };
         match Netlink::open().and_then(|netlink| netlink.interface(interface)) {
             Ok(_) => settings.extend(port(interface, uplink, config.workers.count)),
             Err(error) => {

@@ -20,9 +20,9 @@ pub(crate) struct Room {
 /// A field of a file whose lines are a name and a number.
 fn field(path: impl AsRef<Path>, name: &str) -> Option<u64> {
     let text = std::fs::read_to_string(path).ok()?;
-    let mut rows = text.lines().map(str::split_whitespace);
-    rows.find_map(|mut words| {
-        words.next().filter(|word| *word == name).and(words.next())?.parse().ok()
+    text.lines().find_map(|line| {
+        let mut words = line.split_whitespace();
+        if words.next()? == name { words.next()?.parse().ok() } else { None }
     })
 }
 
@@ -31,11 +31,13 @@ fn number(path: PathBuf) -> Option<u64> {
     std::fs::read_to_string(path).ok()?.trim().parse().ok()
 }
 
-/// The least that any control group above us has left. Its cache of files can be taken back.
+/// The least free memory in our control groups and their ancestors. The page cache counts as free,
+/// since the kernel can reclaim it. `memberships` is the text of `/proc/self/cgroup`.
 fn room_in_groups(memberships: &str, mount: &Path) -> Option<u64> {
     let room_in = |membership: &str| {
         let (controllers, group) = membership.split_once(':')?.1.split_once(':')?;
-        let (root, limit, usage, cache) = match controllers {
+        // Version 2 of control groups names no controller.
+        let (root, limit, usage, prefix) = match controllers {
             "" => (mount.to_owned(), "memory.max", "memory.current", ""),
             "memory" => {
                 (mount.join("memory"), "memory.limit_in_bytes", "memory.usage_in_bytes", "total_")
@@ -45,7 +47,7 @@ fn room_in_groups(memberships: &str, mount: &Path) -> Option<u64> {
         let rooms = Path::new(group.trim_start_matches('/')).ancestors().filter_map(|group| {
             let folder = root.join(group);
             let cached = ["inactive_file", "active_file"].map(|name| {
-                field(folder.join("memory.stat"), &format!("{cache}{name}")).unwrap_or(0)
+                field(folder.join("memory.stat"), &format!("{prefix}{name}")).unwrap_or(0)
             });
             let used = number(folder.join(usage))?.saturating_sub(cached.iter().sum());
             Some(number(folder.join(limit))?.saturating_sub(used))
@@ -55,10 +57,12 @@ fn room_in_groups(memberships: &str, mount: &Path) -> Option<u64> {
     memberships.lines().filter_map(room_in).min()
 }
 
-/// By the tightest of the host's memory, our control groups and our own limits.
+/// The tightest limit: the host's free memory, our control groups, or our resource limits.
 pub(crate) fn room() -> Option<Room> {
     let under = |resource: Resource, used: &str| {
-        Some(getrlimit(resource).current?.saturating_sub(1024 * field("/proc/self/status", used)?))
+        let limit = getrlimit(resource).current?;
+        let used_kib = field("/proc/self/status", used)?;
+        Some(limit.saturating_sub(1024 * used_kib))
     };
     let memberships = std::fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
     let rooms = [

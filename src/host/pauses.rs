@@ -13,9 +13,9 @@ use plesio_nic::{clock, scheduling};
 
 /// A worker with one E1 sleeps about this long. Shorter sleeps would keep a core from idling as deeply.
 pub(crate) const DAEMONS_PERIOD: Duration = Duration::from_micros(500);
-/// Shorter pauses are counted, and not listed.
-const LEAST_LISTED: Duration = Duration::from_micros(50);
-const MOST_UNREAD: usize = 1 << 16;
+/// Shorter pauses go into the histogram, but `Probe::pauses` does not list them.
+const SHORTEST_LISTED: Duration = Duration::from_micros(50);
+const MAX_UNREAD: usize = 1 << 16;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Pause {
@@ -29,7 +29,7 @@ impl Pause {
     }
 }
 
-/// Stops when it is dropped.
+/// The measuring threads. They stop when this is dropped.
 pub(crate) struct Probe {
     threads: Vec<(usize, JoinHandle<Result<Histogram<u64>>>)>,
     is_stopping: Arc<AtomicBool>,
@@ -52,7 +52,7 @@ fn watch(
         woken = clock::now();
         let pause = Pause { start: due, end: woken };
         lateness.saturating_record(pause.len().as_nanos() as u64);
-        if pause.len() >= LEAST_LISTED {
+        if pause.len() >= SHORTEST_LISTED {
             let _ = pauses.try_send(pause);
         }
     }
@@ -60,23 +60,22 @@ fn watch(
 }
 
 impl Probe {
-    /// A pause can begin up to `period` before it is seen to.
+    /// Each thread sleeps for `period` at a time, so a pause may be noticed that much after its start.
     pub(crate) fn start(cores: &[usize], priority: Option<u8>, period: Duration) -> Result<Probe> {
-        let (sender, pauses) = mpsc::sync_channel(MOST_UNREAD);
+        let (sender, pauses) = mpsc::sync_channel(MAX_UNREAD);
         let mut probe = Probe { threads: Vec::new(), is_stopping: Arc::default(), pauses };
         for &core in cores {
             let is_stopping = probe.is_stopping.clone();
             let sender = sender.clone();
             let builder = thread::Builder::new().name("probe".to_owned());
-            probe.threads.push((
-                core,
-                builder.spawn(move || watch(core, priority, period, &is_stopping, &sender))?,
-            ));
+            let thread =
+                builder.spawn(move || watch(core, priority, period, &is_stopping, &sender))?;
+            probe.threads.push((core, thread));
         }
         Ok(probe)
     }
 
-    /// Those since the last call, on any core.
+    /// The pauses since the last call, on any core.
     pub(crate) fn pauses(&self) -> impl Iterator<Item = Pause> {
         self.pauses.try_iter()
     }
@@ -110,11 +109,14 @@ pub(crate) fn measure_longest(time: Duration, priority: Option<u8>) -> Result<Du
     Ok(longest(&probe.finish()?))
 }
 
-/// The smallest jitter buffer to trust on a host whose longest pause was this. Packets wait half
-/// of a buffer, and a longer watch would find longer pauses, so it allows for one of twice the length.
+/// The smallest jitter buffer to trust on a host whose longest measured pause was this.
 pub(crate) fn trusted_buffer(longest_pause: Duration) -> Duration {
     let step = Duration::from_micros(500);
-    step * (2 * (2 * longest_pause + DAEMONS_PERIOD)).div_duration_f64(step).ceil() as u32
+    // A longer measurement would find longer pauses, so allow for one of twice the length.
+    let wait = 2 * longest_pause + DAEMONS_PERIOD;
+    // Packets wait for half of the buffer.
+    let buffer = 2 * wait;
+    step * buffer.div_duration_f64(step).ceil() as u32
 }
 
 /// For how long some core was paused between two times. `pauses` are in the order of their starts.

@@ -18,7 +18,8 @@ pub(crate) struct RealTime {
 }
 
 impl RealTime {
-    /// What the config insists on is taken as granted, and fails later if it is not.
+    /// A setting of `auto` takes what the host permits. An explicit setting is passed on unchecked,
+    /// and fails when it is applied if the host refuses it.
     pub(crate) fn negotiate(config: &WorkerConfig) -> RealTime {
         let permitted = scheduling::permitted_priority(AUTO_PRIORITY);
         let line_priority = match config.priority {
@@ -27,7 +28,7 @@ impl RealTime {
             Priority::Fixed(priority) => Some(priority),
         };
         // A worker that never sleeps would run into the kernel's throttle.
-        let is_too_busy = config.is_busy && config.priority == Priority::Auto;
+        let would_be_throttled = config.is_busy && config.priority == Priority::Auto;
         let wants_memory = config.locks_memory.unwrap_or(config.priority != Priority::Off);
         let locks_memory = config.locks_memory == Some(true)
             || (wants_memory && scheduling::may_lock_any_amount());
@@ -46,7 +47,7 @@ impl RealTime {
             );
         }
         RealTime {
-            worker_priority: line_priority.filter(|_| !is_too_busy),
+            worker_priority: line_priority.filter(|_| !would_be_throttled),
             line_priority,
             locks_memory,
             shortfall: (!shortfalls.is_empty()).then(|| shortfalls.join("; ")),

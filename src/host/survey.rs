@@ -1,4 +1,4 @@
-//! What `check --host` finds: this host's pauses and settings, held against a config.
+//! What `check --host` finds: this host's pauses and settings, compared with what a config needs.
 
 use std::time::Duration;
 
@@ -34,7 +34,7 @@ pub(crate) struct Survey {
 }
 
 impl Survey {
-    /// Takes `duration`, on the workers' cores and at their priority.
+    /// Measures for `duration`, on the workers' cores and at their priority.
     pub(crate) fn make(config: &Config, duration: Duration) -> Result<Survey> {
         let granted = RealTime::negotiate(&config.workers);
         let cores = match &config.workers.cores[..] {
@@ -51,11 +51,9 @@ impl Survey {
         let advised =
             settings.iter().filter_map(|it| Some(format!("{}: {}", it.name, it.advice.as_ref()?)));
         let mut advice: Vec<String> = advised.collect();
-        advice.extend(
-            memory::ensure_room(estimate::memory(config))
-                .err()
-                .map(|error| format!("memory: {error}")),
-        );
+        if let Err(error) = memory::ensure_room(estimate::memory(config)) {
+            advice.push(format!("memory: {error}"));
+        }
         advice.extend(buffer_advice(config, trusted));
         Ok(Survey {
             duration_s: duration.as_secs_f64(),

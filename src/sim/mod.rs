@@ -20,15 +20,15 @@ use plesio_nic::line::pattern::{Pattern, PatternOptions};
 use plesio_nic::uplink::memory::Wire;
 
 pub(crate) const SAMPLE_INTERVAL: Duration = Duration::from_millis(25);
-/// A room's air conditioning.
+/// The seconds in one cycle of the source's wander, about that of a room's air conditioning.
 const WANDER_PERIOD: f64 = 1000.0;
 const LINE: LineId = LineId(0);
 const PSEUDOWIRE: PseudowireId = PseudowireId(0);
-/// The far host's own oscillator is off too: by one part in this many.
+/// The far host's own clock runs fast by one part in this many, which is 8 ppm.
 const FAR_HOST_ERROR: u64 = 125_000;
 
 pub(crate) struct Experiment {
-    /// Of the far line. The near one runs at `ppm`.
+    /// The far line, which plays the circuit. The near line is the source, and is `ppm` off nominal.
     pub line: LineSetup,
     pub service: Service,
     pub treatment: Treatment,
@@ -78,6 +78,7 @@ impl Line for Wandering {
     }
 }
 
+/// What the far host's clock reads at a true time.
 fn far_time(time: Time) -> Time {
     Time::from_nanos(time.as_nanos() + time.as_nanos() / FAR_HOST_ERROR)
 }
@@ -85,6 +86,33 @@ fn far_time(time: Time) -> Time {
 /// The first true time at which the far host's clock has reached `time`.
 fn true_time(time: Time) -> Time {
     Time::from_nanos(time.as_nanos() - time.as_nanos() / (FAR_HOST_ERROR + 1))
+}
+
+/// The packets in the network, in the order of their arrival.
+#[derive(Default)]
+struct InFlight {
+    packets: BinaryHeap<Reverse<(Time, Vec<u8>)>>,
+    /// Used again, so that a long run does not allocate for each packet.
+    spare_buffers: Vec<Vec<u8>>,
+}
+
+impl InFlight {
+    fn add(&mut self, arrival: Time, packet: &[u8]) {
+        let mut buffer = self.spare_buffers.pop().unwrap_or_default();
+        packet.clone_into(&mut buffer);
+        self.packets.push(Reverse((arrival, buffer)));
+    }
+
+    fn next_arrival(&self) -> Option<Time> {
+        self.packets.peek().map(|Reverse((arrival, _))| *arrival)
+    }
+
+    fn deliver_next(&mut self, wire: &Wire) {
+        if let Some(Reverse((_, packet))) = self.packets.pop() {
+            wire.deliver(&packet);
+            self.spare_buffers.push(packet);
+        }
+    }
 }
 
 impl Experiment {
@@ -140,8 +168,7 @@ impl Experiment {
             true,
         )?;
         let (mut far, far_wire) = self.engine(self.line, pattern(), false)?;
-        let mut in_flight = BinaryHeap::<Reverse<(Time, Vec<u8>)>>::new();
-        let mut spare = Vec::<Vec<u8>>::new();
+        let mut in_flight = InFlight::default();
         let mut time_errors = Vec::new();
         let mut delays = Vec::new();
         let mut locked_at = None;
@@ -159,53 +186,38 @@ impl Experiment {
                 let extremes = delays.last_mut().context("each second has its entry")?;
                 near_due = near.turn(sent_at).context("a line is always due")?.max(sent_at);
                 near_wire.take_sent(|frame| {
-                    let Some(((_, packet), delay)) =
-                        EthernetHeader::parse(frame).zip(network.delay(sent_at))
-                    else {
-                        return;
-                    };
+                    let Some(delay) = network.delay(sent_at) else { return };
+                    let Some((_, packet)) = EthernetHeader::parse(frame) else { return };
                     *extremes = [extremes[0].min(delay), extremes[1].max(delay)];
-                    let mut buffer = spare.pop().unwrap_or_default();
-                    packet.clone_into(&mut buffer);
-                    in_flight.push(Reverse((
-                        sent_at + Duration::from_nanos((delay * 1e9) as u64),
-                        buffer,
-                    )));
+                    in_flight.add(sent_at + Duration::from_nanos((delay * 1e9) as u64), packet);
                 });
             }
-            while let Some(next) = Some(
-                in_flight.peek().map_or(far_due, |Reverse((arrival, _))| far_due.min(*arrival)),
-            )
-            .filter(|next| *next <= now)
-            {
-                if let Some(Reverse((_, packet))) = in_flight
-                    .peek()
-                    .is_some_and(|Reverse((arrival, _))| *arrival == next)
-                    .then(|| in_flight.pop())
-                    .flatten()
-                {
-                    far_wire.deliver(&packet);
-                    spare.push(packet);
+            // The far engine runs at each of its deadlines, and at each arrival.
+            loop {
+                let arrival = in_flight.next_arrival();
+                let next = arrival.map_or(far_due, |arrival| arrival.min(far_due));
+                if next > now {
+                    break;
                 }
-                far_due =
-                    true_time(far.turn(far_time(next)).context("a line is always due")?).max(next);
+                if arrival == Some(next) {
+                    in_flight.deliver_next(&far_wire);
+                }
+                let due = far.turn(far_time(next)).context("a line is always due")?;
+                far_due = true_time(due).max(next);
             }
-            let (source, recovered) = near
-                .clock_status(LINE, now)
-                .zip(far.clock_status(LINE, far_time(now)))
-                .context("the lines exist")?;
-            locked_at = locked_at
-                .or((recovered.state == ClockState::Locked).then(|| now.since(Time::ZERO)));
+            let source = near.clock_status(LINE, now).context("the lines exist")?;
+            let recovered = far.clock_status(LINE, far_time(now)).context("the lines exist")?;
+            if locked_at.is_none() && recovered.state == ClockState::Locked {
+                locked_at = Some(now.since(Time::ZERO));
+            }
             if now.since(Time::ZERO) >= self.settle {
-                time_errors.push(
-                    recovered.phase_s + far_time(now).since(now).as_secs_f64() - source.phase_s,
-                );
+                // The recovered phase is measured by the far host's clock, which is itself ahead.
+                let far_host_lead = far_time(now).since(now).as_secs_f64();
+                time_errors.push(recovered.phase_s + far_host_lead - source.phase_s);
             }
         }
-        let (status, line) = far
-            .pseudowire_status(PSEUDOWIRE, now)
-            .zip(far.line_status(LINE, now))
-            .context("the circuit exists")?;
+        let status = far.pseudowire_status(PSEUDOWIRE, now).context("the circuit exists")?;
+        let line = far.line_status(LINE, now).context("the circuit exists")?;
         Ok(Outcome {
             time_errors,
             delays,

@@ -1,7 +1,7 @@
 //! A chain of loaded gigabit switches, modelled on G.8261 appendix VI.
 //!
 //! At each switch the link is busy as often as its load says. With strict priority our packet then
-//! waits for the rest of one frame. In a FIFO it waits for a geometric number of such rests, which
+//! waits for the remainder of one frame. In a FIFO it waits for a geometric number of such remainders, which
 //! is exact for Poisson traffic. Delays are independent from hop to hop and from packet to packet.
 
 use std::time::Duration;
@@ -11,7 +11,7 @@ use plesio_dataplane::Time;
 const SWITCHES: usize = 10;
 /// Storing and forwarding, switching, and the fibre.
 const FIXED_DELAY: f64 = 100e-6;
-/// The share of the load in frames of each size, cumulative, and the seconds that one takes.
+/// For each size of frame: its cumulative share of the load, and the seconds that it takes to send.
 const TRAFFIC: [(f64, f64); 3] = [(0.6, 12.304e-6), (0.7, 4.768e-6), (1.0, 0.672e-6)];
 /// Frames that a FIFO holds before it drops.
 const FIFO_DEPTH: usize = 150;
@@ -19,6 +19,7 @@ const HIGH_LOAD: f64 = 0.8;
 const LOW_LOAD: f64 = 0.2;
 const CONGESTED_LOAD: f64 = 0.98;
 const CONGESTION_TIME: f64 = 10.0;
+/// The mean number of packets in a burst of loss.
 const MEAN_BURST: f64 = 5.0;
 
 #[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
@@ -108,7 +109,7 @@ impl<'a> Network<'a> {
         }
     }
 
-    /// In seconds; none if the packet is lost.
+    /// The next packet's delay in seconds, or `None` if it is lost.
     pub(crate) fn delay(&mut self, sent: Time) -> Option<f64> {
         self.packets += 1;
         let delay = match self.source {
@@ -118,12 +119,13 @@ impl<'a> Network<'a> {
             }
         };
         let Conditions { loss, reorder, .. } = self.conditions;
-        self.is_in_burst = self.rng.f64()
-            < if self.is_in_burst {
-                1.0 - 1.0 / MEAN_BURST
-            } else {
-                loss / (1.0 - loss) / MEAN_BURST
-            };
+        // A two-state (Gilbert) model, whose long-run share of lost packets is `loss`.
+        let loss_chance = if self.is_in_burst {
+            1.0 - 1.0 / MEAN_BURST
+        } else {
+            loss / (1.0 - loss) / MEAN_BURST
+        };
+        self.is_in_burst = self.rng.f64() < loss_chance;
         let held = if self.rng.f64() < reorder { self.rng.f64() * 2e-3 } else { 0.0 };
         (!self.is_in_burst).then_some(delay + held)
     }
@@ -131,24 +133,29 @@ impl<'a> Network<'a> {
     /// Events begin a third of the way through the test. Steps are undone at two thirds.
     fn modelled(&mut self, scenario: Scenario, time: f64) -> Option<f64> {
         let is_within = |seconds: f64| (0.0..seconds).contains(&(time - self.length / 3.0));
-        let (load, detour) = match scenario {
+        let mut load = HIGH_LOAD;
+        let mut delay = FIXED_DELAY;
+        match scenario {
             Scenario::Outage10 if is_within(10.0) => return None,
             Scenario::Outage100 if is_within(100.0) => return None,
-            Scenario::Step if is_within(self.length / 3.0) => (LOW_LOAD, 0.0),
-            Scenario::Ramp => (
-                HIGH_LOAD
-                    - (HIGH_LOAD - LOW_LOAD) * (2.0 * time.max(0.0) / self.length - 1.0).abs(),
-                0.0,
-            ),
-            Scenario::Congestion if is_within(CONGESTION_TIME) => (CONGESTED_LOAD, 0.0),
-            Scenario::Reroute if is_within(self.length / 3.0) => {
-                (HIGH_LOAD, self.conditions.route_change.as_secs_f64())
+            Scenario::Step if is_within(self.length / 3.0) => load = LOW_LOAD,
+            Scenario::Ramp => {
+                let distance_from_middle = (2.0 * time.max(0.0) / self.length - 1.0).abs();
+                load = HIGH_LOAD - (HIGH_LOAD - LOW_LOAD) * distance_from_middle;
             }
-            _ => (HIGH_LOAD, 0.0),
-        };
-        (0..SWITCHES).try_fold(FIXED_DELAY + detour, |delay, _| Some(delay + self.wait(load)?))
+            Scenario::Congestion if is_within(CONGESTION_TIME) => load = CONGESTED_LOAD,
+            Scenario::Reroute if is_within(self.length / 3.0) => {
+                delay += self.conditions.route_change.as_secs_f64();
+            }
+            _ => {}
+        }
+        for _ in 0..SWITCHES {
+            delay += self.wait(load)?;
+        }
+        Some(delay)
     }
 
+    /// The seconds that a packet waits at one switch, or `None` if the queue is full.
     fn wait(&mut self, load: f64) -> Option<f64> {
         let mut wait = 0.0;
         for _ in 0..FIFO_DEPTH {

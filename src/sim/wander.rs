@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use plesio_dataplane::LineType;
 
-/// In seconds. They include each corner of both masks.
+/// The observation intervals, in seconds. They include each corner of both masks.
 pub(crate) const INTERVALS: [f64; 18] = [
     0.05, 0.1, 0.2, 0.475, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0, 64.0, 128.0, 256.0, 512.0, 900.0,
     1000.0, 1930.0, 10_000.0,
@@ -22,14 +22,16 @@ pub(crate) fn mask(line_type: LineType, interval: f64) -> Option<f64> {
     Some(micros * 1e-6)
 }
 
-/// The greatest range within any `steps` steps.
+/// The greatest peak-to-peak time error in any window of `steps` sample intervals.
 pub(crate) fn mtie(errors: &[f64], steps: usize) -> Option<f64> {
     // The indices of the values that can still be a window's highest, and its lowest.
     let mut candidates = [VecDeque::new(), VecDeque::new()];
     let mut greatest = 0.0f64;
     for (index, error) in errors.iter().enumerate() {
         for (queue, sign) in candidates.iter_mut().zip([1.0, -1.0]) {
-            while queue.pop_back_if(|last| sign * errors[*last] <= sign * error).is_some() {}
+            while queue.back().is_some_and(|last| sign * errors[*last] <= sign * error) {
+                queue.pop_back();
+            }
             queue.push_back(index);
             queue.pop_front_if(|first| *first + steps < index);
         }
@@ -38,13 +40,15 @@ pub(crate) fn mtie(errors: &[f64], steps: usize) -> Option<f64> {
     (errors.len() > steps).then_some(greatest)
 }
 
+/// The time deviation, for an observation interval of `steps` sample intervals.
 pub(crate) fn tdev(errors: &[f64], steps: usize) -> Option<f64> {
     let count = (errors.len() + 1).checked_sub(3 * steps).filter(|count| *count > 1)?;
-    let curvature = |at: usize| errors[at + 2 * steps] - 2.0 * errors[at + steps] + errors[at];
-    let mut sum: f64 = (0..steps).map(curvature).sum();
+    let second_difference =
+        |at: usize| errors[at + 2 * steps] - 2.0 * errors[at + steps] + errors[at];
+    let mut sum: f64 = (0..steps).map(second_difference).sum();
     let mut squares = sum * sum;
     for at in 0..count - 1 {
-        sum += curvature(at + steps) - curvature(at);
+        sum += second_difference(at + steps) - second_difference(at);
         squares += sum * sum;
     }
     Some((squares / (6 * count) as f64).sqrt() / steps as f64)

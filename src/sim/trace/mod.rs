@@ -1,12 +1,12 @@
 //! A user's delay trace: a row for each packet, with its delay in one column.
 //!
-//! A misread trace gives a wrong verdict with no sign of it, so whatever has two readings is refused.
+//! A misread trace gives a wrong verdict with no sign of it, so anything ambiguous is refused.
 
 mod number;
 mod rows;
 mod units;
 
-use number::{Mark, Quantity, is_loss};
+use number::{DecimalMark, Quantity, is_loss};
 use rows::{Row, Separator, Table};
 
 pub(crate) const MAX_BYTES: u64 = 256 << 20;
@@ -19,9 +19,9 @@ struct Column {
     index: usize,
     /// The cells that a row may have.
     width: usize,
-    /// Of a bare number, in seconds.
+    /// The unit of a number that has none of its own, in seconds.
     unit: f64,
-    /// The header, and any title above it.
+    /// The rows before the data: the header, and any title above it.
     head_rows: usize,
     /// The column that gives each row's unit.
     units: Option<usize>,
@@ -38,7 +38,7 @@ fn is_data(row: &Row, separator: Separator) -> bool {
     let is_number = |cell: &String| Quantity::parse(cell).is_some();
     let cells = &row.cells[..width_of(row)];
     // A header can end with a column of losses.
-    let has_headings = cells.iter().any(|cell| units::heads_delays(cell));
+    let has_headings = cells.iter().any(|cell| units::mentions_delay(cell));
     cells.last().is_some_and(|last| (is_loss(last) && !has_headings) || is_number(last))
         || (separator != Separator::Spaces && cells.iter().any(is_number))
 }
@@ -51,12 +51,12 @@ fn is_prose(row: &Row) -> bool {
         .any(|it| it.trim().contains(' '))
 }
 
-/// The one that is headed as a delay, or else the last.
+/// The index of the column whose heading mentions delay, or else of the last column.
 fn choose_heading(headings: &[String]) -> Result<usize, String> {
     let last = headings.len() - 1;
     let mut named: Vec<usize> =
-        (0..=last).filter(|at| units::heads_delays(&headings[*at])).collect();
-    let is_plain = |at: &usize| !units::heads_variation(&headings[*at]);
+        (0..=last).filter(|at| units::mentions_delay(&headings[*at])).collect();
+    let is_plain = |at: &usize| !units::mentions_variation(&headings[*at]);
     if named.iter().any(is_plain) {
         named.retain(is_plain);
     }
@@ -77,27 +77,27 @@ impl Column {
         let head: Vec<Row> = head.take(MAX_HEAD_ROWS).collect();
         let head_rows = head.len();
         let width = table.rows().skip(head_rows).map(|row| width_of(&row)).max().unwrap_or(1);
-        let last =
+        let last_column =
             Column { index: width - 1, width, unit: 1.0, head_rows, units: None, losses: None };
-        let remark = table.remark();
+        let comment = table.header_comment();
         // Of several rows, one may be a title, and one may hold the units.
         let is_named = |row: &&Row| {
-            width_of(row) >= width && row.cells.iter().any(|it| units::heads_delays(it))
+            width_of(row) >= width && row.cells.iter().any(|it| units::mentions_delay(it))
         };
-        let commented =
-            remark.as_ref().filter(|row| width > 1 && width_of(row) == width && !is_prose(row));
+        let comment_as_header =
+            comment.as_ref().filter(|row| width > 1 && width_of(row) == width && !is_prose(row));
         let unit_of = |text: &str| units::of_heading(text).ok()?;
-        let remarked = remark.as_ref().and_then(|row| unit_of(&row.cells.join(" ")));
-        let Some(header) = head.iter().rfind(is_named).or(head.last()).or(commented) else {
-            return Ok(Column { unit: remarked.unwrap_or(1.0), ..last });
+        let unit_in_comment = comment.as_ref().and_then(|row| unit_of(&row.cells.join(" ")));
+        let Some(header) = head.iter().rfind(is_named).or(head.last()).or(comment_as_header) else {
+            return Ok(Column { unit: unit_in_comment.unwrap_or(1.0), ..last_column });
         };
         let fail = |problem: String| format!("{}: {problem}", header.line);
         let headings = &header.cells[..width_of(header)];
-        // Words in a header with spaces in it are not columns.
+        // Where spaces separate the columns, a heading of several words looks like several columns.
         let (column, heading) = if table.separator == Separator::Spaces && headings.len() != width {
             let start =
-                headings.iter().rposition(|it| units::heads_delays(it)).filter(|_| width > 1);
-            (last, headings[start.unwrap_or(0)..].join(" "))
+                headings.iter().rposition(|it| units::mentions_delay(it)).filter(|_| width > 1);
+            (last_column, headings[start.unwrap_or(0)..].join(" "))
         } else {
             let index = choose_heading(headings).map_err(fail)?;
             let headed = |names: &[&str]| {
@@ -106,11 +106,11 @@ impl Column {
             let units = headed(&["unit", "units"]);
             let losses = headed(&["lost", "loss", "dropped"]);
             (
-                Column { index, width: headings.len(), units, losses, ..last },
+                Column { index, width: headings.len(), units, losses, ..last_column },
                 headings[index].clone(),
             )
         };
-        let elsewhere = head.iter().filter(|row| row.line != header.line).find_map(|row| {
+        let unit_elsewhere = head.iter().filter(|row| row.line != header.line).find_map(|row| {
             let text = if width_of(row) == column.width {
                 row.cells[column.index].clone()
             } else {
@@ -118,12 +118,12 @@ impl Column {
             };
             unit_of(&text)
         });
-        let elsewhere = elsewhere.or(remarked.filter(|_| !head.is_empty()));
-        let unit = units::of_heading(&heading).map_err(fail)?.or(elsewhere).unwrap_or(1.0);
+        let unit_elsewhere = unit_elsewhere.or(unit_in_comment.filter(|_| !head.is_empty()));
+        let unit = units::of_heading(&heading).map_err(fail)?.or(unit_elsewhere).unwrap_or(1.0);
         Ok(Column { unit, ..column })
     }
 
-    /// Each row's line, and its delay unless the packet was lost.
+    /// Each row's line number, and its delay unless the packet was lost.
     fn cells(
         &self,
         table: &Table,
@@ -148,50 +148,50 @@ impl Column {
                 format!("{line}: column {} must be a delay, such as 0.00012 or 120us, or `lost`", self.index + 1)
             })?;
             let beside = |index: Option<usize>| row.cells.get(index?).map(|cell| cell.to_lowercase());
-            // A lost packet's delay is then only a placeholder, of zero or less.
+            // In a row that is flagged as lost, a delay of zero or less is only a placeholder.
             let is_flagged = matches!(beside(self.losses).as_deref(), Some("1" | "true" | "yes"));
-            if is_flagged && quantity.value(Mark::Point).or(quantity.value(Mark::Comma)) <= Some(0.0) {
+            if is_flagged && quantity.value(DecimalMark::Point).or(quantity.value(DecimalMark::Comma)) <= Some(0.0) {
                 return Ok((line, None));
             }
             if let Some(word) = beside(self.units).filter(|_| quantity.unit.is_none()) {
                 let unknown = || format!("{line}: {word:?} is not a unit of delay; give s, ms, us or ns");
-                quantity.unit = Some(units::named(&word).ok_or_else(unknown)?);
+                quantity.unit = Some(units::seconds_in(&word).ok_or_else(unknown)?);
             }
             Ok((line, Some(quantity)))
         })
     }
 }
 
-/// One number such as `1,25` settles it for the file. `1,250` alone does not.
-fn find_mark(table: &Table, column: &Column) -> Result<Mark, String> {
-    // Spreadsheets part columns so where the comma is the decimal mark, and the point parts thousands.
+/// The file's decimal mark. One number such as `1,25` shows what it is, but `1,250` does not.
+fn find_mark(table: &Table, column: &Column) -> Result<DecimalMark, String> {
+    // Spreadsheets use semicolons where the comma is the decimal mark and the point groups thousands.
     let has_semicolons = table.separator == Separator::Byte(b';');
     let mut has_comma = false;
-    let mut doubtful = None;
+    let mut ambiguous = None;
     for cell in column.cells(table) {
         let (line, Some(quantity)) = cell? else { continue };
-        if let Some(mark) = quantity.proves() {
+        if let Some(mark) = quantity.only_possible_mark() {
             return Ok(mark);
         }
-        has_comma |= quantity.has(Mark::Comma);
+        has_comma |= quantity.has(DecimalMark::Comma);
         // Only in a small unit does a delay run to thousands.
         let may_be_thousands = quantity.unit.unwrap_or(column.unit) < 1e-3;
-        if has_semicolons && may_be_thousands && quantity.has(Mark::Point) {
-            doubtful = doubtful.or(Some((line, "point")));
+        if has_semicolons && may_be_thousands && quantity.has(DecimalMark::Point) {
+            ambiguous = ambiguous.or(Some((line, "point")));
         } else if !has_semicolons && has_comma {
-            doubtful = doubtful.or(Some((line, "comma")));
+            ambiguous = ambiguous.or(Some((line, "comma")));
         }
     }
-    match doubtful {
-        None if has_comma => Ok(Mark::Comma),
-        None => Ok(Mark::Point),
+    match ambiguous {
+        None if has_comma => Ok(DecimalMark::Comma),
+        None => Ok(DecimalMark::Point),
         Some((line, mark)) => Err(format!(
             "{line}: the {mark} could be a decimal mark, or part thousands; use commas between the columns, a decimal point, and no grouping"
         )),
     }
 }
 
-/// Seconds, or `None` for a lost packet. Errors start with the line.
+/// Each packet's delay in seconds, or `None` if it was lost. An error starts with a line number.
 pub(crate) fn parse(text: &str) -> Result<Vec<Option<f32>>, String> {
     let table = Table::new(text)?;
     let column = Column::find(&table)?;

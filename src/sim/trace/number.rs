@@ -6,7 +6,7 @@ const WORDS_FOR_LOSS: [&str; 11] =
     ["", "-", "lost", "loss", "nan", "na", "n/a", "#n/a", "null", "none", "timeout"];
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Mark {
+pub(super) enum DecimalMark {
     Point,
     Comma,
 }
@@ -22,7 +22,7 @@ pub(super) fn is_loss(cell: &str) -> bool {
     WORDS_FOR_LOSS.iter().any(|word| word.eq_ignore_ascii_case(cell))
 }
 
-/// Whether `mark` could part the thousands of a whole number, as in `1,234,567`.
+/// Whether `mark` could separate the thousands of a whole number, as in `1,234,567`.
 fn could_group(whole: &str, mark: char) -> bool {
     let mut groups = whole.trim_start_matches(['+', '-']).split(mark);
     let first = groups.next().unwrap_or_default();
@@ -35,40 +35,44 @@ impl Quantity {
         let number = cell.trim_end_matches(|it: char| !it.is_ascii_digit());
         let unit = match cell[number.len()..].trim_start_matches('.').trim() {
             "" => None,
-            word => Some(units::named(word)?),
+            word => Some(units::seconds_in(word)?),
         };
         let is_grouping = |it: char| it.is_whitespace() || matches!(it, '\'' | '’');
         // A space groups digits only in threes. Otherwise these are two numbers.
         if number.contains(is_grouping) {
             let whole = number.split(['.', ',']).next()?.replace(is_grouping, "_");
-            could_group(whole.trim_start_matches('_'), '_').then_some(())?;
+            if !could_group(whole.trim_start_matches('_'), '_') {
+                return None;
+            }
         }
         let quantity =
             Quantity { digits: number.replace(is_grouping, "").replace('−', "-"), unit };
-        quantity.value(Mark::Point).or(quantity.value(Mark::Comma)).map(|_| quantity)
+        quantity.value(DecimalMark::Point).or(quantity.value(DecimalMark::Comma)).map(|_| quantity)
     }
 
-    /// None if it is no number with this decimal mark.
-    pub(super) fn value(&self, mark: Mark) -> Option<f64> {
-        let (decimal, thousands) = if mark == Mark::Point { ('.', ',') } else { (',', '.') };
+    /// `None` if it is not a number when read with this decimal mark.
+    pub(super) fn value(&self, mark: DecimalMark) -> Option<f64> {
+        let (decimal, thousands) = if mark == DecimalMark::Point { ('.', ',') } else { (',', '.') };
         let (whole, fraction) = self.digits.split_once(decimal).unwrap_or((&self.digits, ""));
         if !self.digits.contains(thousands) {
             return self.digits.replace(decimal, ".").parse().ok();
         }
-        could_group(whole, thousands).then_some(())?;
+        if !could_group(whole, thousands) {
+            return None;
+        }
         format!("{}.{fraction}", whole.replace(thousands, "")).parse().ok()
     }
 
     /// The only decimal mark with which it is a number, if there is just one.
-    pub(super) fn proves(&self) -> Option<Mark> {
-        match (self.value(Mark::Point), self.value(Mark::Comma)) {
-            (Some(_), None) => Some(Mark::Point),
-            (None, Some(_)) => Some(Mark::Comma),
+    pub(super) fn only_possible_mark(&self) -> Option<DecimalMark> {
+        match (self.value(DecimalMark::Point), self.value(DecimalMark::Comma)) {
+            (Some(_), None) => Some(DecimalMark::Point),
+            (None, Some(_)) => Some(DecimalMark::Comma),
             _ => None,
         }
     }
 
-    pub(super) fn has(&self, mark: Mark) -> bool {
-        self.digits.contains(if mark == Mark::Point { '.' } else { ',' })
+    pub(super) fn has(&self, mark: DecimalMark) -> bool {
+        self.digits.contains(if mark == DecimalMark::Point { '.' } else { ',' })
     }
 }

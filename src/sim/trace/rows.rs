@@ -1,9 +1,9 @@
-//! Cuts a trace's text into rows of cells, whatever parts them.
+//! Cuts a trace's text into rows of cells, whatever their separator.
 
 use super::number::is_loss;
 use super::units;
 
-/// The rows that are looked at to find what parts the columns.
+/// The rows that are looked at to find the separator.
 const SAMPLE_ROWS: usize = 1000;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -19,11 +19,12 @@ pub(super) struct Row {
 }
 
 pub(super) struct Table {
-    /// Without comments. Each line is where it was in the file.
+    /// The text without its comments. Each line keeps its line number.
     text: String,
     pub separator: Separator,
-    /// The last comment above all rows that speaks of delays. NumPy writes its header so.
-    remark: Option<(u64, String)>,
+    /// The last comment above the rows that mentions delay, with its line number. NumPy writes
+    /// its header as such a comment.
+    header_comment: Option<(u64, String)>,
 }
 
 /// The characters that are outside of quotes, with their places.
@@ -60,6 +61,7 @@ fn has_only_decimal_commas(rows: &[&str]) -> Result<bool, String> {
     if firsts.len() < rows.len() {
         return Ok(true);
     }
+    // Numbers that always rise count the packets.
     if firsts.is_sorted_by(|earlier, later| earlier < later) {
         return Ok(false);
     }
@@ -93,7 +95,7 @@ fn find_separator(text: &str) -> Result<Separator, String> {
 fn split_at_spaces(line: &str) -> Vec<String> {
     let mut cells: Vec<String> = Vec::new();
     for word in line.split_ascii_whitespace().map(|word| word.trim_matches('"')) {
-        let is_unit = word.starts_with(['(', '[']) || units::named(word).is_some();
+        let is_unit = word.starts_with(['(', '[']) || units::seconds_in(word).is_some();
         match cells.last_mut().filter(|_| is_unit) {
             Some(cell) => cell.extend([" ", word]),
             None => cells.push(word.to_owned()),
@@ -106,13 +108,13 @@ impl Table {
     pub(super) fn new(text: &str) -> Result<Table, String> {
         let mut declared = None;
         let mut plain = String::with_capacity(text.len() + 1);
-        let mut remark = None;
+        let mut header_comment = None;
         let mut is_above_rows = true;
         for (line, number) in text.lines().zip(1..) {
             is_above_rows &= without_comment(line).trim().is_empty();
-            // With a number in it, it tells of the run, and does not head it.
-            if is_above_rows && units::heads_delays(line) && !line.contains(char::is_numeric) {
-                remark = Some((number, line.trim_start_matches(['#', ' ']).to_owned()));
+            // A comment with a number in it describes the measurement, and is not a header.
+            if is_above_rows && units::mentions_delay(line) && !line.contains(char::is_numeric) {
+                header_comment = Some((number, line.trim_start_matches(['#', ' ']).to_owned()));
             }
             // Excel takes the separator from such a line.
             match line.trim_matches('"').strip_prefix("sep=").map(str::as_bytes) {
@@ -122,18 +124,18 @@ impl Table {
             plain.push('\n');
         }
         let separator = declared.map_or_else(|| find_separator(&plain), Ok)?;
-        Ok(Table { text: plain, separator, remark })
+        Ok(Table { text: plain, separator, header_comment })
     }
 
     /// A comment that may stand for a header.
-    pub(super) fn remark(&self) -> Option<Row> {
-        let (line, text) = self.remark.clone()?;
-        let table = Table { text, separator: self.separator, remark: None };
+    pub(super) fn header_comment(&self) -> Option<Row> {
+        let (line, text) = self.header_comment.clone()?;
+        let table = Table { text, separator: self.separator, header_comment: None };
         let cells = table.rows().next()?.cells;
         Some(Row { line, cells })
     }
 
-    /// Those that are not blank.
+    /// The rows that are not blank.
     pub(super) fn rows(&self) -> impl Iterator<Item = Row> {
         let rows: Box<dyn Iterator<Item = Row>> = match self.separator {
             Separator::Spaces => Box::new(
@@ -154,7 +156,10 @@ impl Table {
         let mut record = csv::ByteRecord::new();
         std::iter::from_fn(move || {
             // Bytes in memory, in rows of any length, can't fail to be read.
-            reader.read_byte_record(&mut record).ok().filter(|has_read| *has_read)?;
+            let has_read = reader.read_byte_record(&mut record).ok()?;
+            if !has_read {
+                return None;
+            }
             let cell = |bytes| String::from_utf8_lossy(bytes).trim().trim_matches('"').to_owned();
             // The reader has passed the row's end, and so any blank lines before it.
             Some(Row {
