@@ -1,7 +1,8 @@
 //! The source files of a crate do not import each other in a circle.
 //!
 //! Each path in a file is followed through re-exports to the file that defines the item. Test code
-//! is left out, and so are the uses between a module and its own descendants.
+//! is left out. A module may use its own ancestors, so a parent and its descendants alone never
+//! form a circle. But a circle may pass through a parent, to a descendant that its code uses.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
@@ -312,8 +313,9 @@ impl Crate {
                     _ => continue,
                 };
                 let used_file = &self.modules[&used].file;
-                let is_kin = name.starts_with(&used) || used.starts_with(name);
-                if !is_kin && *used_file != module.file {
+                let is_ancestor = name.starts_with(&used);
+                let is_only_re_exported = used.starts_with(name) && !module.paths.contains(path);
+                if !is_ancestor && !is_only_re_exported && *used_file != module.file {
                     let used_files = uses.entry(&module.file).or_default();
                     used_files.entry(used_file).or_insert_with(|| path.join("::"));
                 }
@@ -374,11 +376,17 @@ fn no_files_import_each_other_in_a_circle() {
 fn closes_a_circle(text: &str) -> bool {
     let folder = tempfile::tempdir().unwrap();
     let files = [
-        ("lib.rs", "mod a; mod b; mod c; pub use a::{A, make}; pub use c::*; pub struct Root;"),
+        (
+            "lib.rs",
+            "mod a; mod b; mod c; mod d; pub use a::{A, make}; pub use c::*; pub struct Root;",
+        ),
         ("a.rs", "use crate::b::B; pub struct A; pub fn make() {}"),
         ("b.rs", text),
         ("c.rs", "pub struct C(super::A);"),
+        ("d.rs", "mod e; pub struct D(e::E);"),
+        ("d/e.rs", "pub struct E(crate::A, super::D);"),
     ];
+    std::fs::create_dir(folder.path().join("d")).unwrap();
     for (name, text) in files {
         std::fs::write(folder.path().join(name), text).unwrap();
     }
@@ -392,6 +400,7 @@ fn a_circle_is_found_however_it_is_written() {
         "use super::{Root, a::{self as first}};",
         "use crate::A as Renamed;",
         "use crate::C;",
+        "use crate::d::D;",
         "use super::*; fn f() { make() }",
         "fn f<'a>(_: &'a u8) { g('\"', crate::make()) }",
         "#[cfg(test)] mod tests; #[cfg(not(test))] use crate::A;",
