@@ -49,7 +49,7 @@ use worker::Workers;
 
 use crate::config::{Config, UplinkDriver};
 use crate::control_socket::{self, Request};
-use crate::drivers::Opener;
+use crate::drivers::{Opener, Ports};
 use crate::estimate;
 use crate::host::{self, RealTime};
 use crate::report::baseline::Baselines;
@@ -68,6 +68,7 @@ struct Daemon {
     lsps_have_changed: bool,
     owners: Arc<Owners>,
     real_time: RealTime,
+    ports: Ports,
     workers: Workers,
     uplinks: Uplinks,
     routing: Routing,
@@ -201,6 +202,7 @@ impl Daemon {
             lsps_have_changed: false,
             owners,
             workers: Workers::start(&config.workers, real_time.worker_priority, ports, has_dpdk)?,
+            ports: Ports::new(real_time.line_priority),
             real_time,
             uplinks,
             routing: Routing::new(config.router_id)?,

@@ -205,7 +205,7 @@ impl Daemon {
                 .filter(|_| !joined.contains(name))
                 .unwrap_or(0);
             loads[worker] += weight(name);
-            let opened = drivers::Ports::new(self.real_time.line_priority).open_line(config);
+            let opened = self.ports.open_line(config);
             let has_failed = opened.is_err();
             let driver = opened.unwrap_or_else(|error| Box::new(DeadLine(format!("{error:#}"))));
             let setup = config.setup;
