@@ -211,6 +211,85 @@ fn tdmoe_spans_cross_a_pseudowire_with_their_signalling_and_alarm() {
     }
 }
 
+/// A PE whose lines are these spans of a two-span TDMoE device. That device is the other side's PE.
+fn with_spans(side: usize, subaddresses: &[usize]) -> String {
+    let mut config = head(side, "udp");
+    for subaddress in subaddresses {
+        let line = format!(
+            "[line.span{subaddress}]; type = 'e1'; framing = 'crc4'; driver = 'tdmoe'; interface = 'core'; \
+             remote-mac = '02:00:00:00:00:0{}'; spans = 2; subaddress = {subaddress}; device-buffer = '600ms'; ",
+            1 - side
+        );
+        config += &line.replace("; ", "\n");
+    }
+    config
+}
+
+/// The ids of a daemon's `line` threads, and the inodes of its TDMoE sockets.
+fn threads_and_sockets(pe: &Pe) -> (Vec<String>, Vec<String>) {
+    let process = format!("/proc/{}", pe.process.0.id());
+    let mut threads = Vec::new();
+    for thread in std::fs::read_dir(format!("{process}/task")).unwrap().flatten() {
+        if std::fs::read_to_string(thread.path().join("comm")).is_ok_and(|name| name == "line\n") {
+            threads.push(thread.file_name().into_string().unwrap());
+        }
+    }
+    let mut sockets = Vec::new();
+    for row in std::fs::read_to_string(format!("{process}/net/packet")).unwrap().lines() {
+        if let [_, _, _, "d00d", .., inode] = row.split_whitespace().collect::<Vec<_>>()[..] {
+            sockets.push(inode.to_owned());
+        }
+    }
+    (threads, sockets)
+}
+
+#[test]
+fn tdmoe_spans_share_a_port_and_come_and_go_without_a_bit_error_on_the_other() {
+    needs!("root");
+    let ends = linked(1);
+    for (side, end) in ends.iter().enumerate() {
+        end.ip(&format!("link set core address 02:00:00:00:00:0{side}")).unwrap();
+    }
+    let near = Pe::start(Some(&ends[0]), &with_spans(0, &[0]));
+    let far = Pe::start(Some(&ends[1]), &with_spans(1, &[0, 1]));
+    stdout(near.ask("test span0 bert line"));
+    stdout(far.ask("test span0 bert line"));
+    stdout(far.ask("test span1 bert line"));
+    near.recovers();
+    far.recovers();
+    // Each end checks one direction of span 0. A million bits outlast those that are on their way.
+    let errors_on_span_0 = || [&near, &far].map(|pe| pe.carry(0, 1_000_000));
+    let errors = errors_on_span_0();
+    let port = threads_and_sockets(&near);
+    assert_eq!((port.0.len(), port.1.len()), (1, 1));
+
+    for _ in 0..2 {
+        stdout(near.reload(&with_spans(0, &[0, 1])));
+        stdout(near.ask("test span1 bert line"));
+        near.wait_for("/lines/1/bert/sync", true);
+        far.wait_for("/lines/1/bert/sync", true);
+        assert_eq!(errors_on_span_0(), errors);
+        assert_eq!(threads_and_sockets(&near), port);
+
+        stdout(near.reload(&with_spans(0, &[0])));
+        far.wait_for("/lines/1/bert/sync", false);
+        assert_eq!(errors_on_span_0(), errors);
+        assert_eq!(threads_and_sockets(&near), port);
+    }
+
+    // The port does not belong to the span that started it, and ends with whichever is last.
+    stdout(near.reload(&with_spans(0, &[0, 1])));
+    stdout(near.reload(&with_spans(0, &[1])));
+    stdout(near.ask("test span1 bert line"));
+    near.recovers();
+    assert_eq!(threads_and_sockets(&near), port);
+    stdout(near.reload(&with_spans(0, &[])));
+    wait_until("the port to end", || match threads_and_sockets(&near) {
+        (threads, sockets) if threads.is_empty() && sockets.is_empty() => Ok(()),
+        left => Err(format!("{left:?}")),
+    });
+}
+
 /// Plays osmo-e1d for one client, and returns the superchannel if it gets that far.
 fn serve_e1d(control: &Socket, empty_reply_to: Option<u8>) -> Option<UnixStream> {
     let header = |len: u16, kind: u8, line: u8| {

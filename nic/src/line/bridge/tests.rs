@@ -1,12 +1,12 @@
-//! An intake between a modelled device and a modelled engine, in virtual time.
+//! The PSN-bound queue between a modelled device and a modelled engine, in virtual time.
 
 use std::time::Duration;
 
 use plesio_dataplane::{Demand, LineType, Supply, Time};
 use proptest::prelude::*;
 
-use super::intake::{Conditions, Feed, Intake, intake};
-use super::{DeviceSetup, Timing};
+use super::psn_bound::{Conditions, PsnBoundReader, PsnBoundWriter, queue};
+use super::timing::{DeviceSetup, Timing};
 
 const MICROSECOND: u64 = 1000;
 const FAR_PATIENCE: Duration = Duration::from_micros(3500);
@@ -20,8 +20,8 @@ struct Sent {
 }
 
 struct Rig {
-    feed: Feed,
-    intake: Intake,
+    writer: PsnBoundWriter,
+    reader: PsnBoundReader,
     packet_frames: u64,
     /// All in microseconds.
     now: u64,
@@ -30,18 +30,23 @@ struct Rig {
 }
 
 impl Rig {
-    fn new(packet_frames: u64, hold: Duration, device_sends: bool, multiframe_len: usize) -> Rig {
+    fn new(
+        packet_frames: u64,
+        hold: Duration,
+        is_device_paced: bool,
+        multiframe_len: usize,
+    ) -> Rig {
         let setup = DeviceSetup::new(2 * hold, None);
-        let (feed, intake) = intake(Timing {
+        let (writer, reader) = queue(Timing {
             line_type: LineType::E1,
             setup,
             hold,
-            device_sends,
+            is_device_paced,
             multiframe_len,
-            slack: None,
+            allowed_lateness: None,
         });
         let now = 1_000_000;
-        Rig { feed, intake, packet_frames, now, due: now as i64, sent: Vec::new() }
+        Rig { writer, reader, packet_frames, now, due: now as i64, sent: Vec::new() }
     }
 
     /// Serves the engine's timer up to `until`, and once more then, as when it is woken.
@@ -51,7 +56,7 @@ impl Rig {
             let demand =
                 Demand::new(len, Time::from_nanos(self.due as u64 * MICROSECOND), FAR_PATIENCE);
             let conditions = Conditions { is_carried: true, is_faulty: false };
-            match self.intake.supply(demand, Time::from_nanos(self.now * MICROSECOND), conditions) {
+            match self.reader.supply(demand, Time::from_nanos(self.now * MICROSECOND), conditions) {
                 Supply::Shift(nanos) => self.due += nanos / MICROSECOND as i64,
                 Supply::Later(_) if self.now >= until => return,
                 Supply::Later(time) => {
@@ -60,7 +65,7 @@ impl Rig {
                 }
                 _ => {
                     let mut bits = vec![0; len];
-                    let has_signal = self.intake.read(&mut bits);
+                    let has_signal = self.reader.read(&mut bits);
                     let last = u64::from_be_bytes(bits[len - FRAME_LEN..][..8].try_into().unwrap());
                     let frame = has_signal.then(|| (last + 1).saturating_sub(self.packet_frames));
                     self.sent.push(Sent { at: self.now, frame });
@@ -74,7 +79,7 @@ impl Rig {
     fn deliver(&mut self, at: u64, frames: std::ops::Range<u64>) {
         self.run(at);
         let bytes: Vec<u8> = frames.flat_map(|frame| frame.to_be_bytes().repeat(4)).collect();
-        self.feed.put(&bytes, Time::from_nanos(self.now * MICROSECOND));
+        self.writer.put(&bytes, Time::from_nanos(self.now * MICROSECOND));
         self.run(at);
     }
 
@@ -112,9 +117,9 @@ proptest! {
         packet in prop::sample::select(vec![1u64, 2, 4, 8, 16, 32]),
         burst in prop::sample::select(vec![1u64, 8, 32]),
         hold in prop::sample::select(vec![0u64, 2000]),
-        device_sends: bool,
+        is_device_paced: bool,
     ) {
-        let mut rig = Rig::new(packet, Duration::from_micros(hold), device_sends, 1);
+        let mut rig = Rig::new(packet, Duration::from_micros(hold), is_device_paced, 1);
         rig.deliver_bursts(start, burst, 0..12_000 / burst, |_| 0);
         let delays = rig.delays(start);
         let expected = (125 * packet.saturating_sub(burst) + hold) as i64;
@@ -146,7 +151,7 @@ proptest! {
             prop_assert_eq!(*frame, (late(index) < 3500).then_some(8 * index));
         }
         prop_assert_eq!((first + frames.len() as u64, rig.delays(start).pop()), (1500, Some(0)));
-        prop_assert_eq!(rig.intake.underruns, u64::from(lateness >= 3500));
+        prop_assert_eq!(rig.reader.underruns, u64::from(lateness >= 3500));
     }
 
     #[test]
@@ -177,7 +182,7 @@ proptest! {
         let mut rig = Rig::new(8, Duration::ZERO, true, 256);
         rig.deliver_bursts(1_010_000, 8, 0..100, |_| 0);
         for block in 100..100 + rested {
-            rig.feed.put(&[0; 256], Time::from_nanos(1_010_000_000 + 1_000_000 * block));
+            rig.writer.put(&[0; 256], Time::from_nanos(1_010_000_000 + 1_000_000 * block));
         }
         rig.now += 1000 * rested;
         rig.due += 1000 * rested as i64;

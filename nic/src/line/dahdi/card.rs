@@ -30,7 +30,7 @@ pub struct DahdiOptions {
 }
 
 /// Whether the card handles robbed-bit signalling, which takes a descriptor for each channel.
-pub(super) fn is_robbed(format: LineFormat) -> bool {
+pub(super) fn has_robbed_bit_signalling(format: LineFormat) -> bool {
     format.line_type() != LineType::E1 && format.cas().is_some()
 }
 
@@ -87,7 +87,7 @@ impl Card {
                 "put ccs in its span= line in /etc/dahdi/system.conf, even for a line with CAS, and run dahdi_cfg".to_owned(),
             ));
         }
-        let is_robbed = is_robbed(format);
+        let is_robbed = has_robbed_bit_signalling(format);
         let is_ready = |channel: &Params| {
             if is_robbed {
                 channel.sigtype & SIG_CAS != 0

@@ -10,8 +10,7 @@ use std::time::{Duration, Instant};
 use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendFlags};
 use socket2::{Domain, SockAddr, Socket, Type};
 
-use super::wire::{self, Heard};
-use crate::line::bridge::PATIENCE;
+use super::wire::{self, Message};
 
 const CONFIGURE_LINE: u8 = 0x03;
 const OPEN_TIMESLOT: u8 = 0x04;
@@ -21,35 +20,43 @@ const RAW_MODE: u8 = 0x10;
 const SUPERCHANNEL: u8 = 0xFE;
 const NO_TIMESLOT: u8 = 0xFF;
 /// The timeslots of a superchannel.
-pub(super) const WIDTH: usize = 31;
-/// The daemon gathers this much before it writes: a millisecond.
-const READ_LEN: u16 = 8 * WIDTH as u16;
-const TO_ANSWER: Duration = Duration::from_secs(1);
+pub(super) const TIMESLOTS: usize = 31;
+/// osmo-e1d gathers this many bytes before it writes: a millisecond.
+const READ_LEN: u16 = 8 * TIMESLOTS as u16;
+/// How long one read of the control socket may block.
+const READ_TIMEOUT: Duration = Duration::from_millis(100);
+/// How long osmo-e1d has to answer a request.
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(1);
 
+/// Which E1 of which osmo-e1d.
 #[derive(Clone, Debug, PartialEq)]
 pub struct E1dOptions {
+    /// The path of osmo-e1d's control socket.
     pub socket: PathBuf,
+    /// The device's number in osmo-e1d's config.
     pub interface: u8,
+    /// The E1 port of that device, counting from 0.
     pub line: u8,
 }
 
 pub(super) struct Control<'a> {
     pub socket: Socket,
     options: &'a E1dOptions,
-    /// LOS, AIS, RAI and LOF, in the order of their events. The daemon tells only of changes.
+    /// LOS, AIS, RAI and LOF, in the order of their events. osmo-e1d reports only changes.
     pub alarms: [bool; 4],
 }
 
 impl Control<'_> {
-    /// Returns the superchannel too.
+    /// Puts the line in superchannel mode and opens it. Returns the control socket, and the
+    /// superchannel's.
     pub(super) fn connect(options: &E1dOptions) -> io::Result<(Control<'_>, UnixStream)> {
         let mut control = Control {
             socket: Socket::new(Domain::UNIX, Type::SEQPACKET, None)?,
             options,
             alarms: [false; 4],
         };
-        control.socket.set_read_timeout(Some(PATIENCE))?;
-        control.socket.set_write_timeout(Some(TO_ANSWER))?;
+        control.socket.set_read_timeout(Some(READ_TIMEOUT))?;
+        control.socket.set_write_timeout(Some(ANSWER_TIMEOUT))?;
         control.socket.connect(&SockAddr::unix(&options.socket)?).map_err(|cause| {
             if cause.kind() != ErrorKind::PermissionDenied {
                 return cause;
@@ -74,14 +81,15 @@ impl Control<'_> {
         let data = UnixStream::from(
             data.ok_or_else(|| io::Error::other("it sent no descriptor for the superchannel"))?,
         );
-        data.set_nonblocking(true).map(|()| (control, data))
+        data.set_nonblocking(true)?;
+        Ok((control, data))
     }
 
-    /// Takes note of an event, and returns any other message.
+    /// Reads one message. An event updates `alarms`; any other is returned, with its descriptor.
     pub(super) fn read(
         &mut self,
         flags: RecvFlags,
-    ) -> io::Result<Option<(Heard, Option<OwnedFd>)>> {
+    ) -> io::Result<Option<(Message, Option<OwnedFd>)>> {
         let mut bytes = [0; 4096];
         let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
         let mut ancillary = RecvAncillaryBuffer::new(&mut space);
@@ -92,8 +100,8 @@ impl Control<'_> {
             flags | RecvFlags::CMSG_CLOEXEC,
         )?
         .bytes;
-        let heard = Heard::parse(&bytes[..len]).map_err(io::Error::other)?;
-        if let Heard::Event { interface, line, alarm, is_on } = heard {
+        let received = Message::parse(&bytes[..len]).map_err(io::Error::other)?;
+        if let Message::Event { interface, line, alarm, is_on } = received {
             let is_ours = (interface, line) == (self.options.interface, self.options.line);
             if let Some(alarm) = self.alarms.get_mut(alarm).filter(|_| is_ours) {
                 *alarm = is_on;
@@ -103,10 +111,11 @@ impl Control<'_> {
         let descriptor = ancillary.drain().find_map(|message| {
             if let RecvAncillaryMessage::ScmRights(mut all) = message { all.next() } else { None }
         });
-        Ok(Some((heard, descriptor)))
+        Ok(Some((received, descriptor)))
     }
 
-    /// `refusal` says what a failure means.
+    /// Sends a command, and returns any descriptor in the answer. `refusal` is what to tell the
+    /// user if it is refused.
     fn request(
         &mut self,
         command: u8,
@@ -118,9 +127,9 @@ impl Control<'_> {
         let message = wire::request(command, [interface, line, timeslot], body);
         rustix::net::send(&self.socket, &message, SendFlags::NOSIGNAL)?;
         let asked = Instant::now();
-        while asked.elapsed() < TO_ANSWER {
+        while asked.elapsed() < ANSWER_TIMEOUT {
             match self.read(RecvFlags::empty()) {
-                Ok(Some((heard, descriptor))) if heard == (Heard::Success { command }) => {
+                Ok(Some((received, descriptor))) if received == (Message::Success { command }) => {
                     return Ok(descriptor);
                 }
                 Ok(Some(_)) => {

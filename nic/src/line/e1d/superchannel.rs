@@ -6,39 +6,40 @@ use std::os::unix::net::UnixStream;
 use plesio_dataplane::{BLOCK_FRAMES, PerTimeslot};
 use rustix::ioctl::{Getter, Opcode, ioctl};
 
-use super::control::WIDTH;
+use super::control::TIMESLOTS;
 
-const BLOCK_LEN: usize = BLOCK_FRAMES * WIDTH;
+const BLOCK_LEN: usize = BLOCK_FRAMES * TIMESLOTS;
 
 pub(super) struct Superchannel {
     pub socket: UnixStream,
-    /// A frame that is read in part, or a block that is written in part, waits here for its rest.
+    /// The start of a frame whose end has yet to be read.
     received: Vec<u8>,
+    /// The end of a block that was written only in part.
     unsent: Vec<u8>,
-    /// The memory that the kernel charges for each block that the daemon has not read.
-    block_charge: i64,
+    /// What [`queued_memory`] counts for each block.
+    memory_per_block: i64,
 }
 
-/// The memory charged for what the other end has yet to read.
-fn charge(socket: &UnixStream) -> io::Result<i64> {
+/// The kernel memory taken by what the other end has yet to read.
+fn queued_memory(socket: &UnixStream) -> io::Result<i64> {
     // SAFETY: SIOCOUTQ, which has TIOCOUTQ's number, writes one int.
-    let charge =
+    let queued_memory =
         unsafe { ioctl(socket, Getter::<{ libc::TIOCOUTQ as Opcode }, libc::c_int>::new()) };
-    Ok(charge?.into())
+    Ok(queued_memory?.into())
 }
 
 impl Superchannel {
     pub(super) fn new(socket: UnixStream) -> io::Result<Superchannel> {
-        // The charge has the kernel's own overhead in it, which only a trial can tell.
+        // SIOCOUTQ counts the kernel's overhead too, so measure one block on a spare socket.
         let (mut trial, _reader) = UnixStream::pair()?;
         trial.write_all(&[0; BLOCK_LEN])?;
-        let block_charge = charge(&trial)?.max(1);
-        Ok(Superchannel { socket, received: Vec::new(), unsent: Vec::new(), block_charge })
+        let memory_per_block = queued_memory(&trial)?.max(1);
+        Ok(Superchannel { socket, received: Vec::new(), unsent: Vec::new(), memory_per_block })
     }
 
-    /// The blocks that the daemon has yet to finish reading.
+    /// The blocks that osmo-e1d has yet to finish reading.
     pub(super) fn unread_blocks(&self) -> io::Result<i64> {
-        Ok(charge(&self.socket)? / self.block_charge)
+        Ok(queued_memory(&self.socket)? / self.memory_per_block)
     }
 
     /// Puts the whole frames that have come in `frames`.
@@ -51,12 +52,12 @@ impl Superchannel {
             Err(error) => return Err(error),
         }
         frames.clear();
-        for timeslots in self.received.chunks_exact(WIDTH) {
+        for timeslots in self.received.chunks_exact(TIMESLOTS) {
             let mut frame = [0; 32];
             frame[1..].copy_from_slice(timeslots);
             frames.push(frame);
         }
-        self.received.drain(..frames.len() * WIDTH);
+        self.received.drain(..frames.len() * TIMESLOTS);
         Ok(())
     }
 
@@ -66,8 +67,11 @@ impl Superchannel {
         if !self.unsent.is_empty() {
             return Ok(false);
         }
-        frames.iter().for_each(|frame| self.unsent.extend(&frame[1..]));
-        self.flush().map(|()| true)
+        for frame in frames {
+            self.unsent.extend(&frame[1..]);
+        }
+        self.flush()?;
+        Ok(true)
     }
 
     fn flush(&mut self) -> io::Result<()> {
@@ -75,7 +79,9 @@ impl Superchannel {
             return Ok(());
         }
         match self.socket.write(&self.unsent) {
-            Ok(len) => drop(self.unsent.drain(..len)),
+            Ok(len) => {
+                self.unsent.drain(..len);
+            }
             Err(error) if error.kind() == ErrorKind::WouldBlock => {}
             Err(error) => return Err(error),
         }

@@ -6,9 +6,10 @@ const KIND_MASK: u8 = 0xC0;
 const EVENT: u8 = 0x40;
 const RESPONSE: u8 = 0x80;
 
+/// What osmo-e1d sends.
 #[derive(Debug, PartialEq)]
-pub(super) enum Heard {
-    /// The first alarms are LOS, AIS, RAI and LOF.
+pub(super) enum Message {
+    /// An alarm has begun or ended. Alarms 0 to 3 are LOS, AIS, RAI and LOF.
     Event {
         interface: u8,
         line: u8,
@@ -18,12 +19,12 @@ pub(super) enum Heard {
     Success {
         command: u8,
     },
-    /// The daemon reports most failures as a success with no body.
+    /// osmo-e1d reports most failures as a success with no body.
     Failure,
 }
 
-impl Heard {
-    pub(super) fn parse(message: &[u8]) -> Result<Heard, &'static str> {
+impl Message {
+    pub(super) fn parse(message: &[u8]) -> Result<Message, &'static str> {
         let (&[_, _, _, _, kind, interface, line, _], body) = message
             .split_first_chunk::<HEADER_LEN>()
             .filter(|(header, _)| header.starts_with(&MAGIC.to_ne_bytes()))
@@ -34,14 +35,14 @@ impl Heard {
             })?;
         let number = kind & !KIND_MASK;
         Ok(match kind & KIND_MASK {
-            EVENT => Heard::Event {
+            EVENT => Message::Event {
                 interface,
                 line,
                 alarm: usize::from(number / 2),
                 is_on: number.is_multiple_of(2),
             },
-            RESPONSE if !body.is_empty() => Heard::Success { command: number },
-            _ => Heard::Failure,
+            RESPONSE if !body.is_empty() => Message::Success { command: number },
+            _ => Message::Failure,
         })
     }
 }
@@ -63,10 +64,10 @@ mod tests {
         fn only_a_whole_response_with_a_body_is_a_success(kind: u8, place: [u8; 3], len in 0..12usize, is_foreign: bool) {
             let mut message = request(kind, place, &[0; 4]);
             message[1] ^= u8::from(is_foreign);
-            let heard = Heard::parse(&message[..len]);
-            prop_assert_eq!(heard.is_err(), is_foreign || len < 8);
+            let parsed = Message::parse(&message[..len]);
+            prop_assert_eq!(parsed.is_err(), is_foreign || len < 8);
             let is_success = !is_foreign && len > 8 && (0x80..0xC0).contains(&kind);
-            prop_assert_eq!(heard == Ok(Heard::Success { command: kind % 0x40 }), is_success);
+            prop_assert_eq!(parsed == Ok(Message::Success { command: kind % 0x40 }), is_success);
         }
     }
 }

@@ -1,8 +1,9 @@
-//! The bits that come from a device, and when the engine may read them.
+//! The queue of PSN-bound bits, and when the engine may read them.
 //!
-//! The line's clock is set so that a packet is due as its last bits arrive. There is no cushion:
-//! bits that are late are waited for, and leave as soon as they come. If they are too late for the
-//! far end, ones stand in for them and they are dropped when they come, so that the delay stays.
+//! The line's clock is set so that a packet is due just as its last bits arrive, so by default no
+//! bits are held in reserve. Late bits are waited for, and leave as soon as they come. If they would
+//! be too late for the far end, all ones are sent in their place. They are then dropped when they
+//! come, so that the delay does not change.
 
 use std::io::Read;
 use std::time::Duration;
@@ -10,20 +11,23 @@ use std::time::Duration;
 use plesio_dataplane::{Demand, Supply, Time};
 use rtrb::{Consumer, Producer, RingBuffer};
 
-use super::pacer::Pacer;
-use super::ring::{self, Inlet};
-use super::timing::{BLOCK_TIME, MOST_SMOOTHING, Timing, greatest_common_divisor};
-use super::{PATIENCE, WRITERS_PATIENCE};
+use super::pll::Pll;
+use super::ring::{self, RingWriter};
+use super::timing::{
+    BLOCK_TIME, MAX_SMOOTHING, SILENCE_TIMEOUT, Timing, WRITER_TIMEOUT, greatest_common_divisor,
+};
 
-/// Arrivals that can wait at once, beyond one for each 125 µs of the hold.
+/// Room for arrival times, beyond one for each 125 µs of the hold.
 const SPARE_ARRIVALS: usize = 1024;
 /// A backlog beyond this is dropped, for sending it at once would overrun the far end.
-const LONGEST_STEP: Duration = Duration::from_millis(3);
-/// A device that is too late this often in a second has moved, so that each burst begins too late.
-const MOST_LAPSES: u32 = 50;
+const MAX_STEP: Duration = Duration::from_millis(3);
+/// This many mean that the device's phase has moved, and that the clock must be set afresh.
+const MAX_UNDERRUNS_PER_SECOND: u32 = 50;
+/// How long a span's first frames are watched, to find its phase.
 const WARM_UP: Duration = Duration::from_millis(16);
-/// Each start moves the packets' phase earlier. Beyond this much, a silence moves it back.
-const MOST_DRIFT: Duration = Duration::from_millis(2);
+/// Each start of a signal shifts the clock. Once the shifts add up to more than this, the next loss
+/// of signal undoes them.
+const MAX_DRIFT: Duration = Duration::from_millis(2);
 
 /// The bytes up to `end` in the stream had come by `time`.
 #[derive(Clone, Copy)]
@@ -32,6 +36,7 @@ struct Arrival {
     time: Time,
 }
 
+/// What has been seen of a span's first frames.
 #[derive(Clone, Copy)]
 struct WarmUp {
     began: Time,
@@ -40,9 +45,9 @@ struct WarmUp {
     least_lag: i64,
 }
 
-/// The device's end.
-pub(super) struct Feed {
-    pub bytes: Inlet,
+/// The device thread's end of the queue. It notes when each piece arrived.
+pub(super) struct PsnBoundWriter {
+    bytes: RingWriter,
     arrivals: Producer<Arrival>,
     end: u64,
 }
@@ -50,46 +55,52 @@ pub(super) struct Feed {
 #[derive(Clone, Copy, PartialEq)]
 enum State {
     /// The line has no signal, and is read by its clock.
-    Silent,
+    NoSignal,
     /// Bits have come, and the clock is about to be set by them.
     Starting,
-    Flowing,
+    Running,
 }
 
-/// What the line's thread and the engine have to say.
+/// What the rest of the bridge knows of the line.
 #[derive(Clone, Copy)]
 pub(super) struct Conditions {
+    /// A pseudowire can carry it.
     pub is_carried: bool,
+    /// Its driver reports a fault.
     pub is_faulty: bool,
 }
 
-/// The engine's end.
-pub(super) struct Intake {
+/// The worker's end of the queue.
+pub(super) struct PsnBoundReader {
     timing: Timing,
     bytes: Consumer<u8>,
     arrivals: Consumer<Arrival>,
-    pub pacer: Pacer,
+    pub pll: Pll,
     state: State,
     warm_up: Option<WarmUp>,
     /// When the first bits came, until they are sent.
     signal_since: Option<Time>,
-    /// Bytes taken from the ring, and bytes given to the engine.
+    /// Bytes taken from the ring so far, whether read or dropped.
     taken: u64,
+    /// Bytes given to the engine so far, filler included.
     delivered: u64,
-    /// Bytes of ones that go before the ring's.
+    /// Bytes of all ones to deliver before the ring's, to align the multiframe.
     filler: usize,
-    /// Bytes that ones have stood in for, and that have yet to come.
-    debt: usize,
-    /// Bytes that ones have stood in for, since the last that came in time.
-    given_up: usize,
-    /// Times that the device has come too late, and since when they are counted.
-    lapses: (u32, Time),
+    /// Bytes that were replaced by all ones, and must be dropped when they come.
+    bytes_to_drop: usize,
+    /// Bytes replaced by all ones since the last that came in time.
+    replaced: usize,
+    /// Times that the device has been too late since `recent_since`.
+    recent_underruns: u32,
+    /// When the second began in which `recent_underruns` are counted.
+    recent_since: Time,
     /// The latest time for which the engine has asked.
     last_due: Time,
     /// Whether the next read takes from the ring.
     has_bits: bool,
     /// When the bits that are due were first found missing.
     missing_since: Option<Time>,
+    /// A step of the clock that the engine has yet to be told of, in nanoseconds.
     pending_shift: i64,
     /// The nanoseconds by which starts have moved the clock.
     drift: i64,
@@ -97,25 +108,27 @@ pub(super) struct Intake {
     pub underruns: u64,
 }
 
-pub(super) fn intake(timing: Timing) -> (Feed, Intake) {
-    let granule = timing.frames_len().max(timing.multiframe_len);
-    let (inlet, bytes) = ring::ring(timing.ring_len(), granule);
+/// Makes both ends of a line's queue.
+pub(super) fn queue(timing: Timing) -> (PsnBoundWriter, PsnBoundReader) {
+    let drop_unit = timing.frames_len().max(timing.multiframe_len);
+    let (ring_writer, bytes) = ring::ring(timing.ring_len(), drop_unit);
     let (producer, arrivals) =
         RingBuffer::new(SPARE_ARRIVALS + timing.hold.as_micros() as usize / 125);
-    let intake = Intake {
+    let reader = PsnBoundReader {
         timing,
         bytes,
         arrivals,
-        pacer: Pacer::new(timing.hold, timing.device_sends),
-        state: State::Silent,
+        pll: Pll::new(timing.hold, timing.is_device_paced),
+        state: State::NoSignal,
         warm_up: None,
         signal_since: None,
         taken: 0,
         delivered: 0,
         filler: 0,
-        debt: 0,
-        given_up: 0,
-        lapses: (0, Time::ZERO),
+        bytes_to_drop: 0,
+        replaced: 0,
+        recent_underruns: 0,
+        recent_since: Time::ZERO,
         last_due: Time::ZERO,
         has_bits: false,
         missing_since: None,
@@ -124,17 +137,22 @@ pub(super) fn intake(timing: Timing) -> (Feed, Intake) {
         overruns: 0,
         underruns: 0,
     };
-    (Feed { bytes: inlet, arrivals: producer, end: 0 }, intake)
+    (PsnBoundWriter { bytes: ring_writer, arrivals: producer, end: 0 }, reader)
 }
 
-impl Feed {
-    /// Returns false if there was no room.
+impl PsnBoundWriter {
+    /// The bytes that [`put`](PsnBoundWriter::put) can take.
+    pub(super) fn room(&self) -> usize {
+        self.bytes.room()
+    }
+
+    /// Queues bits that arrived at `now`. Returns false if there was no room.
     pub(super) fn put(&mut self, bytes: &[u8], now: Time) -> bool {
         let Some(admitted) = self.bytes.admit(bytes) else { return false };
         if !admitted.is_empty() {
             self.end += admitted.len() as u64;
-            // The time goes first, so that no byte is seen without it. If there is no room for
-            // it, the next arrival speaks for these bytes too.
+            // The time is queued first, so that no byte is seen without it. If there is no room
+            // for it, these bytes take the time of the next arrival.
             let _ = self.arrivals.push(Arrival { end: self.end, time: now });
             self.bytes.put(admitted);
         }
@@ -146,52 +164,56 @@ fn nanos_between(earlier: Time, later: Time) -> i64 {
     later.as_nanos().wrapping_sub(earlier.as_nanos()) as i64
 }
 
-impl Intake {
+impl PsnBoundReader {
+    /// The bytes that wait to be read.
     pub(super) fn fill(&self) -> usize {
         self.bytes.slots()
     }
 
-    /// Whether the answer that was last given would change if bits came.
+    /// Whether the last answer of [`supply`](PsnBoundReader::supply) would change if bits came.
     pub(super) fn awaits_bits(&self, conditions: Conditions) -> bool {
         match self.state {
-            State::Flowing => self.missing_since.is_some(),
+            State::Running => self.missing_since.is_some(),
             _ => self.may_start(conditions) && self.signal_since.is_none(),
         }
     }
 
-    /// A writer that we hold back loses nothing: its bits wait for a pseudowire.
+    /// A writer that we pace is not read until a pseudowire can carry its bits, so it loses none.
     fn may_start(&self, conditions: Conditions) -> bool {
-        self.timing.device_sends || conditions.is_carried
+        self.timing.is_device_paced || conditions.is_carried
     }
 
+    /// Tells the engine to read now, to ask again later, or to shift the line's clock first.
     pub(super) fn supply(&mut self, demand: Demand, now: Time, conditions: Conditions) -> Supply {
         self.has_bits = false;
         if self.pending_shift != 0 {
             return Supply::Shift(std::mem::take(&mut self.pending_shift));
         }
-        let skipped = demand.due.since(std::mem::replace(&mut self.last_due, demand.due));
-        let was_passed_by = skipped > self.timing.time_of(demand.len) + PATIENCE;
-        if self.state == State::Flowing && self.timing.device_sends && was_passed_by {
-            // The line has been shed, and the ring has filled with old bits.
+        let skipped = demand.due.since(self.last_due);
+        self.last_due = demand.due;
+        let was_shed = skipped > self.timing.time_of(demand.len) + SILENCE_TIMEOUT;
+        if self.state == State::Running && self.timing.is_device_paced && was_shed {
+            // An overloaded worker has skipped this line, and the ring has filled with old bits.
             self.skip(self.fill());
-            self.fall_silent();
+            self.lose_signal();
         }
-        if self.state == State::Silent && self.may_start(conditions) {
+        if self.state == State::NoSignal && self.may_start(conditions) {
             self.look_for_start(demand, now);
         }
         match self.state {
-            State::Silent if demand.due > now => Supply::Later(demand.due),
-            State::Silent => Supply::Ready,
+            State::NoSignal if demand.due > now => Supply::Later(demand.due),
+            State::NoSignal => Supply::Ready,
             State::Starting if self.filler >= demand.len => Supply::Ready,
             State::Starting => self.start(demand, now),
-            State::Flowing if demand.due > now => Supply::Later(demand.due),
-            State::Flowing => self.flow(demand, now, conditions),
+            State::Running if demand.due > now => Supply::Later(demand.due),
+            State::Running => self.supply_running(demand, now, conditions),
         }
     }
 
-    /// For a caller that reads without asking first. It gets the bits that are there, if enough.
+    /// Takes the place of `supply` for a caller that reads without asking. The read gets the ring's
+    /// bits if there are enough.
     pub(super) fn supply_at_once(&mut self, len: usize, conditions: Conditions) {
-        let is_ending = conditions.is_faulty && !self.timing.device_sends;
+        let is_ending = conditions.is_faulty && !self.timing.is_device_paced;
         self.has_bits = self.may_start(conditions) && (self.fill() >= len || is_ending);
     }
 
@@ -209,36 +231,45 @@ impl Intake {
         self.arrivals.peek().ok().copied()
     }
 
+    /// Moves to `Starting` once a signal has come, and has been held for long enough.
     fn look_for_start(&mut self, demand: Demand, now: Time) {
         if self.signal_since.is_none() {
             self.signal_since = self.find_signal(demand, now);
         }
-        // Ones go on being sent while the first bits are held.
+        // All ones are still sent while the first bits are held.
         if self.signal_since.is_none_or(|since| since + self.timing.hold > demand.due) {
             return;
         }
         // The engine's count of frames runs on without a signal. If our multiframe is out of step
         // with it, a bundle with CAS is delayed by the difference.
         let multiframe = self.timing.multiframe_len as u64;
-        self.filler = ((self.taken % multiframe + multiframe - self.delivered % multiframe)
-            % multiframe) as usize;
+        let device_phase = self.taken % multiframe;
+        let engine_phase = self.delivered % multiframe;
+        self.filler = ((device_phase + multiframe - engine_phase) % multiframe) as usize;
         self.state = State::Starting;
     }
 
-    /// When the first bits that will be sent came, or could first be sent.
+    /// When the first bits to be sent arrived, or None if there are none yet.
     fn find_signal(&mut self, demand: Demand, now: Time) -> Option<Time> {
-        if !self.timing.device_sends {
+        if !self.timing.is_device_paced {
             return (self.fill() > 0).then_some(now);
         }
         // Old bits of a live signal would stay with it as delay.
         while let Some(first) = self.arrival_of(1)
             && now.since(first.time) > self.timing.hold + demand.patience
-            && self.skip((first.end - self.taken) as usize) > 0
-        {}
+        {
+            let skipped = self.skip((first.end - self.taken) as usize);
+            if skipped == 0 {
+                break;
+            }
+        }
         if self.timing.multiframe_len > 1 {
             return self.warm_up(now);
         }
-        (self.fill() > 0).then(|| self.arrival_of(1).map_or(now, |first| first.time))
+        if self.fill() == 0 {
+            return None;
+        }
+        Some(self.arrival_of(1).map_or(now, |first| first.time))
     }
 
     /// Drops a span's first frames, and learns from them when its bursts come. The first arrival
@@ -249,13 +280,13 @@ impl Intake {
             let lag = arrival.time.as_nanos() as i64
                 - self.timing.time_of(arrival.end as usize).as_nanos() as i64;
             let fresh = WarmUp { began: arrival.time, last: arrival.time, least_lag: lag };
-            let is_recent = |warm_up: &WarmUp| now.since(warm_up.last) < PATIENCE;
-            let warm_up = self.warm_up.insert(self.warm_up.filter(is_recent).unwrap_or(fresh));
+            let is_recent = |warm_up: &WarmUp| now.since(warm_up.last) < SILENCE_TIMEOUT;
+            let mut warm_up = self.warm_up.filter(is_recent).unwrap_or(fresh);
             warm_up.least_lag = warm_up.least_lag.min(lag);
             let elapsed = arrival.time.since(warm_up.began);
             let begins_burst = arrival.time.since(warm_up.last) > BLOCK_TIME / 2;
             if elapsed >= WARM_UP && (begins_burst || elapsed >= 2 * WARM_UP) {
-                // Whole blocks of lag are those of a burst, whose first block is the oldest.
+                // A burst's first block lags by whole blocks. Only the remainder is lateness.
                 let block = BLOCK_TIME.as_nanos() as i64;
                 let lateness = (lag - warm_up.least_lag + block / 8) % block - block / 8;
                 self.warm_up = None;
@@ -264,104 +295,127 @@ impl Intake {
                 ));
             }
             warm_up.last = arrival.time;
+            self.warm_up = Some(warm_up);
             self.skip((arrival.end - self.taken) as usize);
         }
         None
     }
 
-    /// Sets the clock by the first burst, on the guess that the next ones are as long.
+    /// Sets the clock by the first burst, assuming that later bursts are as long.
     fn start(&mut self, demand: Demand, now: Time) -> Supply {
         let first = self.arrival_of(1);
         let burst = first.map_or(self.fill(), |first| (first.end - self.taken) as usize);
-        let came = self.signal_since.take().unwrap_or(now);
-        let at_hand = demand.len.min(burst);
+        let arrived_at = self.signal_since.take().unwrap_or(now);
+        let available = demand.len.min(burst);
         // Where packets end within bursts, some wait longer than the first for their last bits.
         let common = [burst, self.filler].into_iter().fold(demand.len, greatest_common_divisor);
-        let smoothing = self.timing.time_of(at_hand - common).min(MOST_SMOOTHING);
-        let due = came + self.timing.time_of(demand.len - at_hand) + smoothing + self.timing.hold;
+        let smoothing = self.timing.time_of(available - common).min(MAX_SMOOTHING);
+        let due =
+            arrived_at + self.timing.time_of(demand.len - available) + smoothing + self.timing.hold;
         let shift =
             nanos_between(demand.due, due) - self.timing.time_of(self.filler).as_nanos() as i64;
         self.drift += shift;
-        self.state = State::Flowing;
+        self.state = State::Running;
         Supply::Shift(shift)
     }
 
-    fn flow(&mut self, demand: Demand, now: Time, conditions: Conditions) -> Supply {
-        self.debt -= self.skip(self.debt);
+    /// Answers for bits that are due: allows the read, waits for them, or gives up on them.
+    fn supply_running(&mut self, demand: Demand, now: Time, conditions: Conditions) -> Supply {
+        let dropped = self.skip(self.bytes_to_drop);
+        self.bytes_to_drop -= dropped;
         let needed = demand.len.saturating_sub(self.filler);
-        if self.debt == 0 && self.fill() >= needed {
+        if self.bytes_to_drop == 0 && self.fill() >= needed {
             self.missing_since = None;
-            self.given_up = 0;
+            self.replaced = 0;
             self.has_bits = true;
             self.follow_phase(needed, demand.due, now);
             return Supply::Ready;
         }
         let missing_since = *self.missing_since.get_or_insert(now);
-        let deadline = if self.timing.device_sends {
+        let deadline = if self.timing.is_device_paced {
             demand.due + demand.patience
         } else if conditions.is_faulty {
             now
         } else {
-            missing_since + WRITERS_PATIENCE
+            missing_since + WRITER_TIMEOUT
         };
         if now < deadline {
-            // The engine's timer keeps the packets' rhythm, and so is right when the bits come.
+            // Ask again when a later packet is due, so that the engine's timer keeps its phase.
             let interval = self.timing.time_of(demand.len).max(Duration::from_micros(1));
             let passed = (now.since(demand.due).as_nanos() / interval.as_nanos()) as u32;
             return Supply::Later(deadline.min(demand.due + interval * (passed + 1)));
         }
-        self.give_up(needed, demand.due, now, conditions);
+        self.replace_missing_bits(needed, demand.due, now, conditions);
         Supply::Ready
     }
 
+    /// Tells the PLL how long the bits that are due have waited, and takes any step that it asks
+    /// for.
     fn follow_phase(&mut self, needed: usize, due: Time, now: Time) {
-        let came = self.arrival_of(needed).map_or(now, |arrival| arrival.time);
-        match self.pacer.observe(nanos_between(came, due), due) {
-            Some(step) if -step > LONGEST_STEP.as_nanos() as i64 => {
+        let arrived_at = self.arrival_of(needed).map_or(now, |arrival| arrival.time);
+        match self.pll.observe(nanos_between(arrived_at, due), due) {
+            Some(step) if -step > MAX_STEP.as_nanos() as i64 => {
                 self.overruns += 1;
                 self.has_bits = false;
                 self.skip(self.fill());
-                self.fall_silent();
+                self.lose_signal();
             }
             step => self.pending_shift = step.unwrap_or(0),
         }
     }
 
-    fn give_up(&mut self, needed: usize, due: Time, now: Time, conditions: Conditions) {
+    /// Lets all ones be read in place of `needed` bytes that have not come in time.
+    fn replace_missing_bits(
+        &mut self,
+        needed: usize,
+        due: Time,
+        now: Time,
+        conditions: Conditions,
+    ) {
         self.missing_since = None;
-        self.underruns += u64::from(self.given_up == 0 && !conditions.is_faulty);
-        if !self.timing.device_sends {
+        let is_new_underrun = self.replaced == 0;
+        if is_new_underrun && !conditions.is_faulty {
+            self.underruns += 1;
+        }
+        if !self.timing.is_device_paced {
             // The writer's last bytes need not fill a packet.
             self.has_bits = self.fill() > 0;
-            self.fall_silent();
-            // A slow writer leaves the clock ever further behind, which is not made up in a burst.
+            self.lose_signal();
+            // A slow writer leaves the clock behind. Shift it, or catching up would be a burst.
             self.pending_shift +=
-                now.since(due).saturating_sub(2 * WRITERS_PATIENCE).as_nanos() as i64;
+                now.since(due).saturating_sub(2 * WRITER_TIMEOUT).as_nanos() as i64;
             return;
         }
-        if now.since(self.lapses.1) > Duration::from_secs(1) {
-            self.lapses = (0, now);
+        if now.since(self.recent_since) > Duration::from_secs(1) {
+            self.recent_underruns = 0;
+            self.recent_since = now;
         }
-        self.lapses.0 += u32::from(self.given_up == 0);
-        self.debt += needed;
-        self.given_up += needed;
-        if self.timing.time_of(self.given_up) > PATIENCE || self.lapses.0 >= MOST_LAPSES {
-            self.fall_silent();
+        if is_new_underrun {
+            self.recent_underruns += 1;
         }
-    }
-
-    fn fall_silent(&mut self) {
-        self.state = State::Silent;
-        self.debt = 0;
-        self.given_up = 0;
-        self.lapses.0 = 0;
-        self.pacer.hold_over();
-        if self.drift.unsigned_abs() > MOST_DRIFT.as_nanos() as u64 {
-            self.pending_shift = -std::mem::take(&mut self.drift);
+        self.bytes_to_drop += needed;
+        self.replaced += needed;
+        if self.timing.time_of(self.replaced) > SILENCE_TIMEOUT
+            || self.recent_underruns >= MAX_UNDERRUNS_PER_SECOND
+        {
+            self.lose_signal();
         }
     }
 
-    /// Makes the read that [`supply`](Intake::supply) has allowed. Returns false if it is all ones.
+    /// Goes back to looking for a signal, with the PLL in holdover.
+    fn lose_signal(&mut self) {
+        self.state = State::NoSignal;
+        self.bytes_to_drop = 0;
+        self.replaced = 0;
+        self.recent_underruns = 0;
+        self.pll.hold_over();
+        if self.drift.unsigned_abs() > MAX_DRIFT.as_nanos() as u64 {
+            self.pending_shift = -self.drift;
+            self.drift = 0;
+        }
+    }
+
+    /// Makes the read that [`supply`](PsnBoundReader::supply) has allowed. Returns false if it is all ones.
     pub(super) fn read(&mut self, bits: &mut [u8]) -> bool {
         self.delivered += bits.len() as u64;
         let (filler, rest) = bits.split_at_mut(self.filler.min(bits.len()));

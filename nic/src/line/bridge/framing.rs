@@ -1,4 +1,5 @@
-//! Makes and takes off the framing that a card hides, so that the engine sees a plain line.
+//! A span's device keeps timeslot 0, or the F-bit, to itself. This adds that framing to PSN-bound
+//! timeslots and strips it from CE-bound bits, so that the engine sees a whole line.
 
 use std::time::Duration;
 
@@ -6,52 +7,60 @@ use plesio_dataplane::{
     Alarm, BLOCK_FRAMES, Block, Deframer, Framer, Framing, LineFormat, LineType, PerTimeslot,
 };
 
-use super::Link;
+use super::device_end::DeviceEnd;
 use super::timing::BLOCK_TIME;
 
-/// The batches over which the wait for a block's last frames is measured.
+/// The wait for a block's last frames is measured over this many batches. A batch is what one call
+/// of [`SpanFraming::deframe_played`] takes.
 const WINDOW: u32 = 256;
 
-/// A block on its way to the device.
+/// A millisecond of timeslots on its way to the device.
 #[derive(Clone, Copy)]
-pub(in crate::line) struct Played {
+pub(in crate::line) struct CeBoundBlock {
     pub frames: [PerTimeslot; BLOCK_FRAMES],
+    /// Each timeslot's ABCD bits, if they travel beside the timeslots.
     pub signalling: Option<PerTimeslot>,
     pub has_remote_alarm: bool,
 }
 
-impl Played {
-    pub(in crate::line) const ONES: Played =
-        Played { frames: [[0xFF; 32]; BLOCK_FRAMES], signalling: None, has_remote_alarm: false };
+impl CeBoundBlock {
+    pub(in crate::line) const ALL_ONES: CeBoundBlock = CeBoundBlock {
+        frames: [[0xFF; 32]; BLOCK_FRAMES],
+        signalling: None,
+        has_remote_alarm: false,
+    };
 }
 
-pub(in crate::line) struct Span {
+/// The framer and the deframer of one span.
+pub(in crate::line) struct SpanFraming {
+    /// The driver gives it the customer's ABCD bits and remote alarm.
     pub framer: Framer,
     deframer: Deframer,
+    /// The framer's output, kept to save an allocation.
     bytes: Vec<u8>,
-    /// Played frames that are not yet part of a block.
+    /// CE-bound frames that have not yet been taken as a block.
     frames: Vec<PerTimeslot>,
     is_aligned: bool,
     /// How many batches of this window have left each number of frames over.
     leftovers: [u32; BLOCK_FRAMES],
-    /// The most that batches of the last window often left.
+    /// The most frames that were commonly left over in the last window.
     usual_leftover: u32,
 }
 
-impl Span {
+impl SpanFraming {
     /// `has_cas` says that ABCD bits travel beside the timeslots. Otherwise all of those are plain data.
-    pub(in crate::line) fn new(format: LineFormat, has_cas: bool) -> Span {
-        let (sent, expected) = match (format.framing(), format.line_type()) {
+    pub(in crate::line) fn new(format: LineFormat, has_cas: bool) -> SpanFraming {
+        let (psn_bound, ce_bound) = match (format.framing(), format.line_type()) {
             // Equipment at the far end of a SAToP pseudowire may or may not use CRC-4.
             (Framing::Unframed, LineType::E1) => (Framing::Crc4, Framing::G704),
             (Framing::Unframed, _) => (Framing::Esf, Framing::Esf),
             (framing, _) => (framing, framing),
         };
-        let [sent, expected] = [sent, expected]
+        let [psn_bound, ce_bound] = [psn_bound, ce_bound]
             .map(|framing| LineFormat::new(format.line_type(), framing, has_cas).unwrap_or(format));
-        Span {
-            framer: Framer::new(sent),
-            deframer: Deframer::new(expected),
+        SpanFraming {
+            framer: Framer::new(psn_bound),
+            deframer: Deframer::new(ce_bound),
             bytes: Vec::new(),
             frames: Vec::new(),
             is_aligned: false,
@@ -60,33 +69,34 @@ impl Span {
         }
     }
 
-    /// Passes on frames from the device, or AIS in their place.
+    /// Frames the device's timeslots and passes them to the worker, or with `is_ais` all ones.
     pub(in crate::line) fn receive(
         &mut self,
         frames: &mut [PerTimeslot],
         is_ais: bool,
-        link: &mut Link,
+        line: &mut DeviceEnd,
     ) {
         self.bytes.clear();
         self.framer.emit(frames, &mut self.bytes);
         if is_ais {
             self.bytes.fill(0xFF);
         }
-        link.receive(&self.bytes);
+        line.receive(&self.bytes);
     }
 
-    /// Takes in all that the worker has played. Says whether a block is now complete.
-    pub(in crate::line) fn gather(&mut self, link: &mut Link) -> bool {
-        // This is asked first, so that the write which it speaks of is among those taken below.
-        let mut may_slip = link.has_playout_begun();
+    /// Takes all that the worker has played, and strips its framing.
+    pub(in crate::line) fn deframe_played(&mut self, line: &mut DeviceEnd) {
+        // Read the flag before the ring, so that the first bits of that playout are taken below.
+        let mut may_slip = line.take_playout_start();
         let mut block = Block::default();
-        let mut unread = link.played_len();
+        let mut unread = line.played_len();
         if unread == 0 && !may_slip {
-            return self.frames.len() >= BLOCK_FRAMES;
+            return;
         }
         while unread > 0 {
             let len = self.deframer.shortfall(BLOCK_FRAMES).min(unread);
-            unread -= link.take_played(self.deframer.input(len));
+            let taken = line.take_played(self.deframer.input(len));
+            unread -= taken;
             while self.deframer.next_block(&mut block) {
                 self.frames.extend(block.frames());
                 let last = block.frames().len() - 1;
@@ -95,14 +105,18 @@ impl Span {
                 self.is_aligned = is_aligned;
             }
         }
-        // A block that straddles two packets would wait for the second, for as long as the circuit
-        // lasts. The frames before a signal's start are filler, and can go.
+        // If blocks straddled packets, each would wait for its second packet, which adds delay. The
+        // frames before a signal starts are only filler, so drop enough to line the two up.
         if may_slip {
             self.frames.drain(..self.frames.len() % BLOCK_FRAMES);
         }
         if self.is_aligned {
             self.note_leftover();
         }
+    }
+
+    /// Whether [`next_block`](SpanFraming::next_block) has one.
+    pub(in crate::line) fn has_block(&self) -> bool {
         self.frames.len() >= BLOCK_FRAMES
     }
 
@@ -120,11 +134,11 @@ impl Span {
         BLOCK_TIME * self.usual_leftover / BLOCK_FRAMES as u32
     }
 
-    /// The next of the blocks that have been gathered.
-    pub(in crate::line) fn next_played(&mut self) -> Option<Played> {
+    /// Takes the oldest whole block that has been deframed.
+    pub(in crate::line) fn next_block(&mut self) -> Option<CeBoundBlock> {
         let frames = *self.frames.first_chunk()?;
         self.frames.drain(..BLOCK_FRAMES);
-        Some(Played {
+        Some(CeBoundBlock {
             frames,
             signalling: self.deframer.signalling().copied(),
             has_remote_alarm: self.deframer.alarm() == Some(Alarm::Rai),
