@@ -13,7 +13,7 @@ fn nanos(time: Timespec) -> u64 {
     time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64
 }
 
-/// The time that live engines run on. Every process on the host reads the same.
+/// CLOCK_MONOTONIC, on which live engines run. Every process on the host reads the same.
 #[inline]
 pub fn now() -> Time {
     Time::from_nanos(nanos(clock_gettime(ClockId::Monotonic)))
@@ -23,11 +23,13 @@ pub fn now() -> Time {
 pub struct Reference {
     path: Option<PathBuf>,
     device: Option<File>,
+    /// The host's time and the common clock's, at the last sample.
     last: Option<(Time, u64)>,
     ppm: f64,
 }
 
 impl Reference {
+    /// Opens a `/dev/ptp` device, or with None CLOCK_TAI, and checks that it can be read.
     pub fn open(device: Option<&Path>) -> Result<Reference, Error> {
         let open = |path: &Path| {
             File::open(path).map_err(|cause| {
@@ -46,7 +48,7 @@ impl Reference {
         Ok(reference)
     }
 
-    /// Both clocks at one instant, with how long the reading took.
+    /// Returns the nanoseconds that the reading took, the host's time, and the common clock's.
     fn read(&self) -> rustix::io::Result<(u64, Time, u64)> {
         let id = self
             .device
@@ -58,20 +60,24 @@ impl Reference {
         Ok((after - before, Time::from_nanos(before.midpoint(after)), nanos(common)))
     }
 
-    /// Call it about once a second.
+    /// Measures the common clock's offset and rate against the host's. Call it about once a second.
+    /// It is None while the clock can't be read.
     pub fn sample(&mut self) -> Option<CommonClock> {
         // A card whose driver is reloaded gets a new clock under the same name.
         if self.read().is_err() {
             self.device = Some(File::open(self.path.as_ref()?).ok()?);
         }
-        // The quickest of a few readings was not interrupted.
+        // Take the quickest of a few readings, as the least likely to have been interrupted.
         let (_, host, common) = (0..5).filter_map(|_| self.read().ok()).min()?;
-        if let Some((last_host, last_common)) = self.last.replace((host, common)) {
+        if let Some((last_host, last_common)) = self.last {
             let elapsed = host.since(last_host).as_nanos() as f64;
             let ppm = (common.wrapping_sub(last_common) as i64 as f64 / elapsed - 1.0) * 1e6;
-            // More than any oscillator is off by means that the clock was stepped.
-            self.ppm = if ppm.abs() < 1000.0 { ppm } else { self.ppm };
+            // No oscillator is 1,000 ppm off, so that much means that the clock was stepped.
+            if ppm.abs() < 1000.0 {
+                self.ppm = ppm;
+            }
         }
+        self.last = Some((host, common));
         Some(CommonClock::new(host, common, self.ppm))
     }
 }

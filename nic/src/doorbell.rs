@@ -1,4 +1,4 @@
-//! Wakes a sleeping worker, at the cost of one system call however often it is rung.
+//! Wakes a sleeping thread, at the cost of one system call however often it is rung.
 
 use std::io;
 use std::os::fd::OwnedFd;
@@ -8,12 +8,14 @@ use std::task::Wake;
 
 use rustix::event::{EventfdFlags, eventfd};
 
+/// An eventfd that any thread can ring, and that one thread polls and answers.
 pub struct Doorbell {
     event: OwnedFd,
     is_ringing: AtomicBool,
 }
 
 impl Doorbell {
+    /// Makes a silent bell. It fails if the process has no descriptor to spare.
     pub fn new() -> io::Result<Doorbell> {
         Ok(Doorbell {
             event: eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?,
@@ -21,14 +23,15 @@ impl Doorbell {
         })
     }
 
-    /// Readable while the bell rings.
+    /// A descriptor to poll, which is readable while the bell rings.
     pub fn waker(&self) -> io::Result<OwnedFd> {
         self.event.try_clone()
     }
 
-    /// Call it after queueing the work.
+    /// Wakes the sleeper. Call it after queueing the work.
     pub fn ring(&self) {
-        if !self.is_ringing.swap(true, Ordering::SeqCst) {
+        let was_ringing = self.is_ringing.swap(true, Ordering::SeqCst);
+        if !was_ringing {
             let _ = rustix::io::write(&self.event, &1u64.to_ne_bytes());
         }
     }
@@ -39,13 +42,16 @@ impl Doorbell {
         self.is_ringing.load(Ordering::Relaxed)
     }
 
-    /// Call it before looking for the work.
+    /// Silences the bell. Call it before looking for work, so that no ring is missed.
     #[inline]
     pub fn answer(&self) {
+        if !self.is_ringing.load(Ordering::Relaxed) {
+            return;
+        }
         // If the read fails, the ringer has yet to write, and will wake us again.
-        if self.is_ringing.load(Ordering::Relaxed)
-            && rustix::io::read(&self.event, &mut [0; 8]).is_ok()
-        {
+        let drained = rustix::io::read(&self.event, &mut [0; 8]);
+        if drained.is_ok() {
+            // Unlike a store, a swap also acquires the work of those who rang meanwhile.
             self.is_ringing.swap(false, Ordering::SeqCst);
         }
     }

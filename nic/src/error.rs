@@ -2,6 +2,7 @@
 
 use std::io;
 
+/// A failure in words that an operator can act on. It is for showing, not for matching.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct Error(String);
@@ -15,7 +16,8 @@ impl Error {
         Error(format!("can't {doing}: {}", cause.into()))
     }
 
-    /// Adds the remedy if the cause is a missing privilege.
+    /// Says "can't `doing`: `cause`". If permission was denied, it adds how to grant the binary
+    /// these `capabilities`, which are written as for `setcap`.
     pub fn privileged(
         doing: impl std::fmt::Display,
         cause: impl Into<io::Error>,

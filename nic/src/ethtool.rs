@@ -19,7 +19,9 @@ const WORDS: usize = 23;
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Coalescing {
+    /// The longest wait, as `ethtool -C` sets it with `rx-usecs`.
     pub rx_micros: u32,
+    /// Whether the driver varies that with the load (`adaptive-rx`).
     pub is_adaptive: bool,
 }
 
@@ -38,10 +40,11 @@ fn exchange(interface: &str, command: u32, value: u32) -> Option<[u32; WORDS]> {
         libc::__c_anonymous_ifr_ifru { ifru_data: words.as_mut_ptr().cast() },
     );
     // SAFETY: `words` is as large as the answer to any of these commands, and outlives the call.
-    (unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCETHTOOL, &mut request) } == 0)
-        .then_some(words)
+    let result = unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCETHTOOL, &mut request) };
+    (result == 0).then_some(words)
 }
 
+/// How many queues the card spreads received frames over, as `ethtool -l` counts them.
 pub fn receive_queues(interface: &str) -> Option<u32> {
     let words = ask(interface, GET_CHANNELS)?;
     let receive_only = words[5];
@@ -49,27 +52,31 @@ pub fn receive_queues(interface: &str) -> Option<u32> {
     Some((receive_only + combined).max(1))
 }
 
+/// The card's interrupt coalescing, which adds to a packet's delay variation.
 pub fn coalescing(interface: &str) -> Option<Coalescing> {
     let words = ask(interface, GET_COALESCING)?;
     Some(Coalescing { rx_micros: words[1], is_adaptive: words[10] != 0 })
 }
 
-/// Whether a switch can stop it from sending, with a pause frame.
+/// Whether a switch can stop the card from sending, with a pause frame.
 pub fn obeys_pause_frames(interface: &str) -> Option<bool> {
     Some(ask(interface, GET_PAUSE)?[2] != 0)
 }
 
+/// Whether the card takes the 802.1Q tag off each frame that it receives (`rxvlan`).
 pub fn strips_vlan_tags(interface: &str) -> Option<bool> {
     Some(ask(interface, GET_FLAGS)?[1] & STRIPS_VLAN != 0)
 }
 
 /// Does what `ethtool -K INTERFACE rxvlan off` does. Not every card can.
 pub fn keep_vlan_tags(interface: &str) {
-    if let Some([_, flags, ..]) = ask(interface, GET_FLAGS).filter(|it| it[1] & STRIPS_VLAN != 0) {
+    let Some([_, flags, ..]) = ask(interface, GET_FLAGS) else { return };
+    if flags & STRIPS_VLAN != 0 {
         exchange(interface, SET_FLAGS, flags & !STRIPS_VLAN);
     }
 }
 
+/// Whether generic receive offload is on, which merges packets before the stack sees them.
 pub fn has_gro(interface: &str) -> Option<bool> {
     Some(ask(interface, GET_GRO)?[1] != 0)
 }

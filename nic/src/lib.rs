@@ -1,5 +1,7 @@
 //! Everything in Plesio that touches a device: uplinks, lines, the kernel's routes, and capture files.
 
+#![warn(missing_docs)]
+
 pub mod capture;
 pub mod clock;
 mod doorbell;

@@ -36,7 +36,7 @@ pub fn catch_router_alerts(socket: &Socket) -> io::Result<()> {
     if result == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
 }
 
-/// `source` must be an address of this host.
+/// Sends a datagram from a chosen `source`, which must be an address of this host.
 pub fn send_from(
     socket: &Socket,
     source: Ipv4Addr,
@@ -58,8 +58,8 @@ pub fn send_from(
         .sendmsg(&MsgHdr::new().with_addr(&address).with_buffers(&buffers).with_control(control), 0)
 }
 
-/// A whole datagram, for a socket that takes its own headers. The kernel fills in the length, the
-/// id and the checksum.
+/// Builds an IPv4 datagram with the Router Alert option, for a socket with `IP_HDRINCL`. The kernel
+/// fills in the length, the id and the checksum.
 pub fn with_router_alert(
     [source, destination]: [Ipv4Addr; 2],
     protocol: u8,

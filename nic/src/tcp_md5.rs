@@ -6,6 +6,7 @@ use std::os::fd::{AsRawFd, BorrowedFd};
 
 use socket2::{SockAddr, SockAddrStorage};
 
+/// The longest key that the kernel takes, in bytes.
 pub const MAX_KEY_LEN: usize = 80;
 
 /// `struct tcp_md5sig` of linux/tcp.h.

@@ -4,42 +4,65 @@ use crate::uplink::socket::UDP_PORT;
 
 const IPV4: u16 = 0x0800;
 const MPLS: u16 = 0x8847;
-const TAGS: [u16; 3] = [0x8100, 0x88A8, 0x9100];
+const VLAN_TAGS: [u16; 3] = [0x8100, 0x88A8, 0x9100];
 
+/// What a frame carries, with its link header and VLAN tags taken off.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Network<'a> {
+    /// An IPv4 packet, from its header on.
     Ipv4(&'a [u8]),
-    /// From the label stack on, whether on the link or in UDP.
+    /// An MPLS packet from its label stack on, whether it was on the link or in UDP.
     Mpls(&'a [u8]),
+    /// Another protocol, or a frame too short to tell.
     Other,
+    /// The capture's link type is not one that can be decoded.
     UnknownLink,
 }
 
-fn short(bytes: &[u8], at: usize) -> Option<u16> {
+/// pcap's link types, by their LINKTYPE or DLT names.
+mod link_type {
+    pub(super) const NULL: i32 = 0;
+    pub(super) const ETHERNET: i32 = 1;
+    pub(super) const PPP: i32 = 9;
+    pub(super) const DLT_RAW: i32 = 12;
+    pub(super) const PPP_HDLC: i32 = 50;
+    pub(super) const RAW: i32 = 101;
+    pub(super) const C_HDLC: i32 = 104;
+    pub(super) const FRELAY: i32 = 107;
+    pub(super) const LOOP: i32 = 108;
+    pub(super) const LINUX_SLL: i32 = 113;
+    pub(super) const MPLS: i32 = 219;
+    pub(super) const IPV4: i32 = 228;
+    pub(super) const LINUX_SLL2: i32 = 276;
+}
+
+fn u16_at(bytes: &[u8], at: usize) -> Option<u16> {
     Some(u16::from_be_bytes(*bytes.get(at..)?.first_chunk()?))
 }
 
 impl<'a> Network<'a> {
-    /// `link_type` is a pcap LINKTYPE number.
+    /// Decodes a frame's link layer. `link_type` is a pcap LINKTYPE number.
     pub fn find(link_type: i32, frame: &'a [u8]) -> Network<'a> {
         let typed =
-            |type_at: usize, start: usize| Some((short(frame, type_at)?, frame.get(start..)?));
+            |type_at: usize, start: usize| Some((u16_at(frame, type_at)?, frame.get(start..)?));
         let found = match link_type {
-            0 | 108 => frame.get(4..).map(|packet| (IPV4, packet)),
-            1 => typed(12, 14),
-            9 | 50 if !matches!(frame.first(), Some(0x0F | 0x8F)) => ppp(frame),
+            link_type::NULL | link_type::LOOP => frame.get(4..).map(|packet| (IPV4, packet)),
+            link_type::ETHERNET => typed(12, 14),
+            link_type::PPP | link_type::PPP_HDLC if !matches!(frame.first(), Some(0x0F | 0x8F)) => {
+                ppp(frame)
+            }
             // Cisco's HDLC, which also turns up under PPP's numbers.
-            9 | 50 | 104 => typed(2, 4),
-            12 | 101 | 228 => Some((IPV4, frame)),
-            107 => match frame.get(2..) {
+            link_type::PPP | link_type::PPP_HDLC | link_type::C_HDLC => typed(2, 4),
+            link_type::DLT_RAW | link_type::RAW | link_type::IPV4 => Some((IPV4, frame)),
+            link_type::FRELAY => match frame.get(2..) {
                 Some([0x03, 0xCC, packet @ ..]) => Some((IPV4, packet)),
                 Some([0x03, 0x00, 0x80, ..]) => typed(8, 10),
                 _ => typed(2, 4),
             },
-            113 => typed(14, 16),
-            219 => Some((MPLS, frame)),
-            276 => typed(0, 20),
+            link_type::LINUX_SLL => typed(14, 16),
+            link_type::MPLS => Some((MPLS, frame)),
+            link_type::LINUX_SLL2 => typed(0, 20),
             _ => return Network::UnknownLink,
         };
         found
@@ -48,8 +71,8 @@ impl<'a> Network<'a> {
     }
 
     fn of(mut ethertype: u16, mut packet: &'a [u8]) -> Option<Network<'a>> {
-        while TAGS.contains(&ethertype) {
-            ethertype = short(packet, 2)?;
+        while VLAN_TAGS.contains(&ethertype) {
+            ethertype = u16_at(packet, 2)?;
             packet = packet.get(4..)?;
         }
         match ethertype {

@@ -7,19 +7,22 @@ use pcap_parser::traits::PcapReaderIterator;
 use pcap_parser::{Block, PcapBlockOwned, PcapError};
 use plesio_dataplane::Time;
 
-use super::Network;
+use super::link::Network;
 use crate::Error;
 
 /// The longest block.
 const BUFFER_LEN: usize = 4 << 20;
 const MAX_INTERFACES: usize = 65_536;
 
+/// One packet of a capture.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Captured {
-    /// From 1970.
+    /// When it was captured, counting from 1970.
     pub time: Time,
+    /// The pcap LINKTYPE number, which says what header `frame` starts with.
     pub link_type: i32,
+    /// As many of its bytes as were captured.
     pub frame: Vec<u8>,
     /// Whether the capture has only the start of it.
     pub is_cut: bool,
@@ -28,32 +31,35 @@ pub struct Captured {
 }
 
 impl Captured {
+    /// The packet inside the frame.
     pub fn network(&self) -> Network<'_> {
         Network::find(self.link_type, &self.frame)
     }
 }
 
+/// How the capture describes the packets of one interface.
 #[derive(Clone, Copy)]
-struct Link {
+struct Interface {
     link_type: i32,
     ticks_per_second: u64,
     offset_seconds: i64,
 }
 
+/// Yields a capture's packets in the file's order.
 pub struct Reader {
     blocks: Box<dyn PcapReaderIterator + Send>,
-    links: Vec<Link>,
+    interfaces: Vec<Interface>,
     packet: Captured,
     count: u64,
 }
 
-/// The parser takes a short read at the start for a short file.
-struct Filling<R> {
+/// Fills the whole buffer at each read, for the parser would take a short read for a short file.
+struct FullReads<R> {
     source: R,
     reads: u64,
 }
 
-impl<R: Read> Read for Filling<R> {
+impl<R: Read> Read for FullReads<R> {
     fn read(&mut self, buffer: &mut [u8]) -> std::io::Result<usize> {
         let mut filled = 0;
         self.reads += 1;
@@ -71,6 +77,7 @@ impl<R: Read> Read for Filling<R> {
 }
 
 impl Reader {
+    /// Recognises the format by its first bytes, and fails if it is neither pcap nor pcapng.
     pub fn new(source: impl Read + Send + 'static) -> Result<Reader, Error> {
         let mut source = BufReader::new(source);
         let is_gzip = source
@@ -79,12 +86,12 @@ impl Reader {
             .starts_with(&[0x1F, 0x8B]);
         let source: Box<dyn Read + Send> =
             if is_gzip { Box::new(MultiGzDecoder::new(source)) } else { Box::new(source) };
-        let blocks = pcap_parser::create_reader(BUFFER_LEN, Filling { source, reads: 0 })
+        let blocks = pcap_parser::create_reader(BUFFER_LEN, FullReads { source, reads: 0 })
             .map_err(|_| Error::new("it is not a pcap or pcapng file"))?;
-        Ok(Reader { blocks, links: Vec::new(), packet: Captured::default(), count: 0 })
+        Ok(Reader { blocks, interfaces: Vec::new(), packet: Captured::default(), count: 0 })
     }
 
-    /// After an error, the rest of the file can't be found.
+    /// Returns None at the end of the file. After an error, no more of it can be read.
     pub fn next_packet(&mut self) -> Result<Option<&Captured>, Error> {
         let broken = |count: u64, how: &str| {
             Error::new(format!("the capture is {how} after packet {count}"))
@@ -95,11 +102,12 @@ impl Reader {
             let (len, has_packet) = match self.blocks.next() {
                 Ok((len, block)) => (
                     len,
-                    read_block(&block, &mut self.links, &mut self.packet)
+                    read_block(&block, &mut self.interfaces, &mut self.packet)
                         .ok_or_else(|| broken(self.count, "damaged"))?,
                 ),
                 Err(PcapError::Eof) => return Ok(None),
-                Err(PcapError::Incomplete(_)) if !std::mem::replace(&mut has_refilled, true) => {
+                Err(PcapError::Incomplete(_)) if !has_refilled => {
+                    has_refilled = true;
                     self.blocks
                         .refill()
                         .map_err(|_| broken(self.count, "cut short or unreadable"))?;
@@ -124,14 +132,14 @@ impl Reader {
 /// Returns whether it has filled `packet`, or `None` for a packet of an unknown interface.
 fn read_block(
     block: &PcapBlockOwned<'_>,
-    links: &mut Vec<Link>,
+    interfaces: &mut Vec<Interface>,
     packet: &mut Captured,
 ) -> Option<bool> {
-    let (link, ticks, data, captured_len, original_len) = match block {
+    let (interface, ticks, data, captured_len, original_len) = match block {
         PcapBlockOwned::LegacyHeader(header) => {
             let ticks_per_second =
                 if header.is_nanosecond_precision() { 1_000_000_000 } else { 1_000_000 };
-            links.push(Link {
+            interfaces.push(Interface {
                 link_type: header.network.0 & 0xFFFF,
                 ticks_per_second,
                 offset_seconds: 0,
@@ -139,16 +147,16 @@ fn read_block(
             return Some(false);
         }
         PcapBlockOwned::NG(Block::SectionHeader(_)) => {
-            links.clear();
+            interfaces.clear();
             return Some(false);
         }
         PcapBlockOwned::NG(Block::InterfaceDescription(interface))
-            if links.len() < MAX_INTERFACES =>
+            if interfaces.len() < MAX_INTERFACES =>
         {
             let base = if interface.if_tsresol < 0x80 { 10u64 } else { 2 };
             let exponent = interface.if_tsresol & 0x7F;
             let ticks_per_second = base.checked_pow(exponent.into())?;
-            links.push(Link {
+            interfaces.push(Interface {
                 link_type: interface.linktype.0,
                 ticks_per_second,
                 offset_seconds: interface.if_tsoffset,
@@ -156,10 +164,12 @@ fn read_block(
             return Some(false);
         }
         PcapBlockOwned::Legacy(block) => {
-            let link = *links.first()?;
+            let interface = *interfaces.first()?;
             (
-                link,
-                Some(u64::from(block.ts_sec) * link.ticks_per_second + u64::from(block.ts_usec)),
+                interface,
+                Some(
+                    u64::from(block.ts_sec) * interface.ticks_per_second + u64::from(block.ts_usec),
+                ),
                 block.data,
                 block.caplen,
                 block.origlen,
@@ -168,7 +178,7 @@ fn read_block(
         PcapBlockOwned::NG(Block::EnhancedPacket(block)) => {
             let ticks = u64::from(block.ts_high) << 32 | u64::from(block.ts_low);
             (
-                *links.get(block.if_id as usize)?,
+                *interfaces.get(block.if_id as usize)?,
                 Some(ticks),
                 block.data,
                 block.caplen,
@@ -176,19 +186,19 @@ fn read_block(
             )
         }
         PcapBlockOwned::NG(Block::SimplePacket(block)) => {
-            (*links.first()?, None, block.data, block.origlen, block.origlen)
+            (*interfaces.first()?, None, block.data, block.origlen, block.origlen)
         }
         PcapBlockOwned::NG(_) => return Some(false),
     };
     if let Some(ticks) = ticks {
-        let nanos = i128::from(ticks) * 1_000_000_000 / i128::from(link.ticks_per_second)
-            + i128::from(link.offset_seconds) * 1_000_000_000;
+        let nanos = i128::from(ticks) * 1_000_000_000 / i128::from(interface.ticks_per_second)
+            + i128::from(interface.offset_seconds) * 1_000_000_000;
         packet.time = Time::from_nanos(nanos.clamp(0, (i64::MAX / 2).into()) as u64);
     }
     packet.original_len = original_len as usize;
     packet.frame.clear();
     packet.frame.extend(&data[..data.len().min(captured_len as usize)]);
-    packet.link_type = link.link_type;
+    packet.link_type = interface.link_type;
     packet.is_cut = packet.frame.len() < original_len as usize;
     Some(true)
 }
@@ -203,9 +213,8 @@ mod tests {
     use crate::capture::Writer;
 
     fn read_all(bytes: Vec<u8>) -> (Vec<Vec<u8>>, bool) {
-        let (Ok(mut reader), mut frames) = (Reader::new(Cursor::new(bytes)), Vec::new()) else {
-            return (Vec::new(), false);
-        };
+        let Ok(mut reader) = Reader::new(Cursor::new(bytes)) else { return (Vec::new(), false) };
+        let mut frames = Vec::new();
         loop {
             match reader.next_packet() {
                 Ok(Some(packet)) => frames.push(packet.frame.clone()),
@@ -220,7 +229,9 @@ mod tests {
             frames in prop::collection::vec(prop::collection::vec(any::<u8>(), 20..90), 1..9), cut in 1..20usize,
         ) {
             let mut writer = Writer::new(Vec::new()).unwrap();
-            frames.iter().for_each(|frame| writer.write(Time::ZERO, frame).unwrap());
+            for frame in &frames {
+                writer.write(Time::ZERO, frame).unwrap();
+            }
             let bytes = writer.finish().unwrap();
             let mut gzip = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
             gzip.write_all(&bytes).unwrap();

@@ -10,9 +10,11 @@ const VERSION: u32 = 0x0004_0002;
 const SNAPSHOT_LEN: u32 = 65_535;
 const ETHERNET: u32 = 1;
 
+/// A capture that is being written. It does no buffering of its own.
 pub struct Writer<W: Write>(W);
 
 impl<W: Write> Writer<W> {
+    /// Writes the file's header.
     pub fn new(mut out: W) -> io::Result<Writer<W>> {
         out.write_all(
             [MAGIC, VERSION, 0, 0, SNAPSHOT_LEN, ETHERNET].map(u32::to_le_bytes).as_flattened(),
@@ -20,7 +22,7 @@ impl<W: Write> Writer<W> {
         Ok(Writer(out))
     }
 
-    /// `time` counts from 1970.
+    /// Adds one whole Ethernet frame. `time` counts from 1970.
     pub fn write(&mut self, time: Time, frame: &[u8]) -> io::Result<()> {
         let micros = (time.as_nanos() + 500) / 1000;
         let len = frame.len() as u32;
@@ -32,7 +34,9 @@ impl<W: Write> Writer<W> {
         self.0.write_all(frame)
     }
 
+    /// Flushes the output, and gives it back.
     pub fn finish(mut self) -> io::Result<W> {
-        self.0.flush().map(|()| self.0)
+        self.0.flush()?;
+        Ok(self.0)
     }
 }

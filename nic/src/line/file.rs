@@ -15,7 +15,7 @@ use crate::scheduling::SMALL_STACK;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
 
-/// The first thing to go wrong with either file.
+/// Holds the first error with either file, once there has been one.
 pub type Trouble = Arc<OnceLock<String>>;
 
 enum Source {
@@ -30,20 +30,25 @@ enum Sink {
     Ring(Producer<u8>),
 }
 
+/// A line whose PSN-bound bits come from one file, and whose CE-bound bits go to another. Both hold
+/// raw bits, the first in the top of the byte.
 pub struct FileLine {
     source: Source,
     sink: Sink,
     has_recording: bool,
     is_carried: bool,
     lost_bytes: usize,
-    trouble: Trouble,
-    /// What keeps the helper from reading or writing at present.
-    obstacle: Arc<Mutex<Option<String>>>,
-    helper: Option<JoinHandle<()>>,
+    first_error: Trouble,
+    /// Why the background thread can't read or write at present.
+    current_error: Arc<Mutex<Option<String>>>,
+    thread: Option<JoinHandle<()>>,
 }
 
 impl FileLine {
-    /// Reads and writes in the engine's own turn, which only virtual time allows.
+    /// Opens `rx`, which is sent once when a pseudowire can carry it, and creates or empties `tx`.
+    ///
+    /// The line then blocks on its files, which suits only virtual time. A live engine needs
+    /// [`in_background`](Self::in_background).
     pub fn open(rx: Option<&Path>, tx: Option<&Path>) -> Result<FileLine, Error> {
         let open = |path: &Path| {
             // Opening a FIFO would wait for its other end.
@@ -74,58 +79,64 @@ impl FileLine {
             has_recording: rx.is_some(),
             is_carried: false,
             lost_bytes: 0,
-            trouble: Trouble::default(),
-            obstacle: Arc::default(),
-            helper: None,
+            first_error: Trouble::default(),
+            current_error: Arc::default(),
+            thread: None,
         })
     }
 
-    /// Outlives the line, and so also tells of a failure to write its last bytes.
+    /// Where the first error will be. It outlives the line, and so also shows a failure to write
+    /// the last bytes.
     pub fn trouble(&self) -> Trouble {
-        self.trouble.clone()
+        self.first_error.clone()
     }
 
     /// Moves the I/O to a thread, behind two seconds of buffer each way.
     pub fn in_background(mut self, line_type: LineType) -> FileLine {
         let capacity = line_type.bit_rate() as usize / 4;
-        let mut helper = Helper {
+        let mut background = BackgroundIo {
             reader: None,
             writer: None,
-            trouble: self.trouble(),
-            obstacle: self.obstacle.clone(),
+            first_error: self.trouble(),
+            current_error: self.current_error.clone(),
         };
         if let Source::Direct(file) = std::mem::replace(&mut self.source, Source::Ended) {
             let (producer, consumer) = RingBuffer::new(capacity);
-            helper.reader = Some((file.into_inner(), producer));
+            background.reader = Some((file.into_inner(), producer));
             self.source = Source::Ring(consumer);
         }
         if let Sink::Direct(file) = std::mem::replace(&mut self.sink, Sink::None) {
             let (producer, consumer) = RingBuffer::new(capacity);
-            helper.writer = Some((file.into_parts().0, consumer));
+            background.writer = Some((file.into_parts().0, consumer));
             self.sink = Sink::Ring(producer);
         }
-        helper.exchange();
+        background.exchange();
         let builder = thread::Builder::new().name("file".to_owned()).stack_size(SMALL_STACK);
-        let spawned = builder.spawn(move || helper.run());
-        self.helper =
-            spawned.map_err(|cause| note(&self.trouble, "start a thread for the", cause)).ok();
+        let spawned = builder.spawn(move || background.run());
+        match spawned {
+            Ok(thread) => self.thread = Some(thread),
+            Err(cause) => {
+                self.thread = None;
+                keep_first_error(&self.first_error, "start a thread for the", cause);
+            }
+        }
         self
     }
 }
 
 /// Moves the bits between the rings and the files. What fails is tried again.
-struct Helper {
+struct BackgroundIo {
     reader: Option<(File, Producer<u8>)>,
     writer: Option<(File, Consumer<u8>)>,
-    trouble: Trouble,
-    obstacle: Arc<Mutex<Option<String>>>,
+    first_error: Trouble,
+    current_error: Arc<Mutex<Option<String>>>,
 }
 
-fn note(trouble: &Trouble, doing: &str, cause: io::Error) {
-    trouble.get_or_init(|| format!("can't {doing} file: {cause}"));
+fn keep_first_error(first_error: &Trouble, doing: &str, cause: io::Error) {
+    first_error.get_or_init(|| format!("can't {doing} file: {cause}"));
 }
 
-impl Helper {
+impl BackgroundIo {
     fn read_ahead(&mut self) -> io::Result<()> {
         let Some((file, ring)) = &mut self.reader else { return Ok(()) };
         let room = ring.slots() as u64;
@@ -162,12 +173,12 @@ impl Helper {
         let read = self.read_ahead().map_err(|cause| format!("can't read the rx file: {cause}"));
         let written =
             self.write_behind().map_err(|cause| format!("can't write the tx file: {cause}"));
-        let obstacle = read.and(written).err();
-        if let Some(obstacle) = &obstacle {
-            self.trouble.get_or_init(|| obstacle.clone());
+        let current_error = read.and(written).err();
+        if let Some(current_error) = &current_error {
+            self.first_error.get_or_init(|| current_error.clone());
         }
-        if let Ok(mut shared) = self.obstacle.lock() {
-            *shared = obstacle;
+        if let Ok(mut shared) = self.current_error.lock() {
+            *shared = current_error;
         }
     }
 
@@ -184,11 +195,15 @@ impl Line for FileLine {
         let len = match &mut self.source {
             _ if !self.is_carried => return false,
             Source::Ended => return false,
-            Source::Direct(file) => io::copy(&mut file.take(bits.len() as u64), &mut &mut *bits)
-                .map_or_else(
-                    |cause| (note(&self.trouble, "read the rx", cause), 0).1,
-                    |len| len as usize,
-                ),
+            Source::Direct(file) => {
+                match io::copy(&mut file.take(bits.len() as u64), &mut &mut *bits) {
+                    Ok(len) => len as usize,
+                    Err(cause) => {
+                        keep_first_error(&self.first_error, "read the rx", cause);
+                        0
+                    }
+                }
+            }
             // A slow disk pauses the recording, and loses none of it.
             Source::Ring(ring) if !ring.is_abandoned() && ring.slots() < bits.len() => {
                 return false;
@@ -205,10 +220,15 @@ impl Line for FileLine {
     fn write(&mut self, bits: &[u8], _: Time) {
         match &mut self.sink {
             Sink::None => {}
-            Sink::Direct(file) => file
-                .write_all(bits)
-                .unwrap_or_else(|cause| note(&self.trouble, "write the tx", cause)),
-            Sink::Ring(ring) => self.lost_bytes += bits.len() - ring.write(bits).unwrap_or(0),
+            Sink::Direct(file) => {
+                if let Err(cause) = file.write_all(bits) {
+                    keep_first_error(&self.first_error, "write the tx", cause);
+                }
+            }
+            Sink::Ring(ring) => {
+                let written = ring.write(bits).unwrap_or(0);
+                self.lost_bytes += bits.len() - written;
+            }
         }
     }
 
@@ -222,12 +242,14 @@ impl Line for FileLine {
             source => matches!(source, Source::Ended),
         };
         let mut status = DriverStatus::default();
-        let obstacle = match self.helper {
-            Some(_) => self.obstacle.try_lock().ok().and_then(|obstacle| obstacle.clone()),
-            None => self.trouble.get().cloned(),
+        let current_error = match self.thread {
+            Some(_) => {
+                self.current_error.try_lock().ok().and_then(|current_error| current_error.clone())
+            }
+            None => self.first_error.get().cloned(),
         };
-        status.reason = match obstacle {
-            Some(obstacle) => Some(obstacle),
+        status.reason = match current_error {
+            Some(current_error) => Some(current_error),
             None if self.lost_bytes > 0 => Some(format!(
                 "the disk was full or too slow: the tx file lacks {} bytes",
                 self.lost_bytes
@@ -242,14 +264,17 @@ impl Line for FileLine {
 
 impl Drop for FileLine {
     fn drop(&mut self) {
-        if let Sink::Direct(file) = &mut self.sink {
-            file.flush().unwrap_or_else(|cause| note(&self.trouble, "write the tx", cause));
+        if let Sink::Direct(file) = &mut self.sink
+            && let Err(cause) = file.flush()
+        {
+            keep_first_error(&self.first_error, "write the tx", cause);
         }
+        // Dropping the rings tells the thread to write what is left, and to end.
         self.source = Source::Ended;
         self.sink = Sink::None;
-        if let Some(helper) = self.helper.take() {
-            helper.thread().unpark();
-            let _ = helper.join();
+        if let Some(background) = self.thread.take() {
+            background.thread().unpark();
+            let _ = background.join();
         }
     }
 }

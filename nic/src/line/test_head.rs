@@ -9,13 +9,17 @@ use plesio_dataplane::{Demand, DriverStatus, Line, LineFormat, Supply, Time, Tim
 
 use super::pattern::{Pattern, PatternOptions};
 
-/// A loop toward the network holds a packet of any size, and this long besides.
+/// A loop toward the network delays its bits by this long, so that it does not run dry.
 const LOOP_MILLIS: usize = 20;
+/// The longest read or write of a worker, in bytes.
 const LONGEST_BLOCK: usize = 9216;
 
+/// The side that a test faces.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Toward {
+    /// The customer's: the test's bits are CE-bound.
     Line,
+    /// The far PE's: the test's bits are PSN-bound.
     Network,
 }
 
@@ -31,15 +35,17 @@ enum Test {
     Bert(Toward, Box<dyn Line>),
 }
 
+/// A [`Line`] that wraps a running driver for as long as a test lasts.
 pub struct TestHead {
     driver: Box<dyn Line>,
     test: Test,
-    /// Bits yet to be inverted, one in each block.
+    /// Bits yet to be inverted, one in each block, indexed by [`Toward`].
     errors: [u32; 2],
+    /// The CE-bound bits of one write, which a test may change.
     scratch: Vec<u8>,
 }
 
-/// What a test needs, made ready away from the worker.
+/// A test with its buffers allocated, so that the worker which attaches it need not do that.
 pub struct Setting {
     test: Test,
     scratch: Vec<u8>,
@@ -50,10 +56,12 @@ impl Setting {
         Setting { test, scratch: Vec::with_capacity(2 * LONGEST_BLOCK) }
     }
 
+    /// No test: bits pass unchanged, unless errors are injected.
     pub fn transparent() -> Setting {
         Setting::of(Test::None)
     }
 
+    /// Sends one side its own bits back. The other side still gets them too.
     pub fn loopback(toward: Toward, format: LineFormat) -> Setting {
         let depth = format.line_type().bit_rate() as usize / 8000 * LOOP_MILLIS;
         Setting::of(match toward {
@@ -66,17 +74,19 @@ impl Setting {
         })
     }
 
+    /// Sends `pattern` to one side, and checks what that side sends. The other side gets all ones.
     pub fn bert(toward: Toward, pattern: Pattern, format: LineFormat) -> Setting {
         Setting::of(Test::Bert(toward, PatternOptions::new(pattern).open(format)))
     }
 }
 
 impl TestHead {
-    /// Takes the place of any earlier test.
+    /// Wraps a driver in a test, which replaces any earlier one.
     pub fn attach(driver: Box<dyn Line>, Setting { test, scratch }: Setting) -> Box<dyn Line> {
         Box::new(TestHead { driver: TestHead::detach(driver), test, errors: [0; 2], scratch })
     }
 
+    /// Ends any test, and returns the driver that was inside.
     pub fn detach(driver: Box<dyn Line>) -> Box<dyn Line> {
         if !(&*driver as &dyn Any).is::<TestHead>() {
             return driver;
@@ -87,7 +97,8 @@ impl TestHead {
             .driver
     }
 
-    /// Does nothing to a driver without a test head.
+    /// Inverts `errors` bits toward one side, one in each block. It does nothing to a driver
+    /// without a test head.
     pub fn inject(mut driver: Box<dyn Line>, toward: Toward, errors: u32) -> Box<dyn Line> {
         if let Some(head) = (&mut *driver as &mut dyn Any).downcast_mut::<TestHead>() {
             head.errors[toward as usize] = head.errors[toward as usize].saturating_add(errors);
@@ -95,7 +106,7 @@ impl TestHead {
         driver
     }
 
-    /// Spares the start of a block, where the framing word often is.
+    /// Inverts one bit if any are owed. It spares the first byte, where the framing word often is.
     fn corrupt(errors: &mut u32, bits: &mut [u8]) {
         if let Some(byte) = bits.get_mut(1).filter(|_| *errors > 0) {
             *byte ^= 0x10;
@@ -123,8 +134,10 @@ impl Line for TestHead {
                 self.play_scratch(since);
             }
             Test::LoopToNetwork { queue, is_primed, depth } => {
-                *is_primed = queue.len() >= bits.len() + if *is_primed { 0 } else { *depth };
-                has_signal = *is_primed && queue.read_exact(bits).is_ok();
+                // After running dry, the loop fills to its depth again before it sends.
+                let reserve = if *is_primed { 0 } else { *depth };
+                *is_primed = queue.len() >= bits.len() + reserve;
+                has_signal = if *is_primed { queue.read_exact(bits).is_ok() } else { false };
             }
             Test::Bert(Toward::Network, tester) => has_signal = tester.read(bits, since),
             Test::Bert(Toward::Line, tester) => {
@@ -152,7 +165,9 @@ impl Line for TestHead {
                 tester.write(bits, now);
                 self.scratch.fill(0xFF);
             }
-            Test::Bert(Toward::Line, tester) => _ = tester.read(&mut self.scratch, now),
+            Test::Bert(Toward::Line, tester) => {
+                tester.read(&mut self.scratch, now);
+            }
         }
         self.play_scratch(now);
     }

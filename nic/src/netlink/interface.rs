@@ -12,39 +12,50 @@ use netlink_packet_route::link::{
 };
 use plesio_dataplane::Mac;
 
-use super::{Message, Netlink};
+use super::socket::{Message, Netlink};
 use crate::Error;
 
+/// What an interface is, as far as that affects sending and receiving raw frames on it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum InterfaceKind {
     /// An Ethernet port, or something that acts as one.
     #[default]
     Port,
+    /// One end of a virtual Ethernet pair.
     Veth,
-    /// A VLAN on the interface with the index `parent`.
+    /// An 802.1Q VLAN.
     Vlan {
+        /// The index of the interface that carries its tagged frames.
         parent: u32,
+        /// The VLAN id in their tags.
         id: u16,
     },
     /// Any other whose frames arrive on interfaces beneath it, as a bond's do.
     Stacked,
-    /// It carries no Ethernet frames, as an IP tunnel does not.
+    /// One that carries no Ethernet frames, such as an IP tunnel.
     NotEthernet,
 }
 
+/// A network interface, as it was when the kernel was asked.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Interface {
+    /// As `ip link` shows it. It can change while the index stays.
     pub name: String,
+    /// The kernel's ifindex, by which routes and sockets refer to it.
     pub index: u32,
+    /// Its Ethernet address, or zeros if it has none.
     pub mac: Mac,
+    /// The most bytes that a frame can carry after its Ethernet header.
     pub mtu: u32,
     /// It is enabled, and has a carrier.
     pub is_up: bool,
+    /// It is the host's own `lo`.
     pub is_loopback: bool,
-    /// It has been set up, with or without a carrier.
+    /// It is administratively up, with or without a carrier.
     pub is_enabled: bool,
+    /// Whether it is a port, or is built on others.
     pub kind: InterfaceKind,
     /// The most receive queues that it can have.
     pub most_queues: u32,
@@ -127,6 +138,7 @@ fn describe(reply: Message) -> Option<Interface> {
 }
 
 impl Netlink {
+    /// Finds an interface by name. The error lists those that there are.
     pub fn interface(&self, name: &str) -> Result<Interface, Error> {
         let mut request = LinkMessage::default();
         request.attributes.push(LinkAttribute::IfName(name.to_owned()));
@@ -139,12 +151,14 @@ impl Netlink {
         })
     }
 
+    /// Finds an interface by its index.
     pub fn interface_at(&self, index: u32) -> Option<Interface> {
         let mut request = LinkMessage::default();
         request.header.index = index;
         self.links(request, NLM_F_ACK).pop()
     }
 
+    /// Every interface of the namespace, up or down. It is empty if the kernel refuses to say.
     pub fn interfaces(&self) -> Vec<Interface> {
         self.links(LinkMessage::default(), NLM_F_DUMP)
     }
@@ -189,7 +203,7 @@ impl Netlink {
             .map(drop)
     }
 
-    /// Each IPv4 address, with its interface.
+    /// Each of the host's IPv4 addresses, with the index of its interface.
     pub fn addresses(&self) -> Vec<(u32, Ipv4Addr)> {
         let mut request = AddressMessage::default();
         request.header.family = AddressFamily::Inet;

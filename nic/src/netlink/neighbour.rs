@@ -9,7 +9,7 @@ use netlink_packet_route::neighbour::{
 };
 use plesio_dataplane::Mac;
 
-use super::{Message, Netlink};
+use super::socket::{Message, Netlink};
 
 const DISCARD_PORT: u16 = 9;
 
@@ -40,23 +40,25 @@ impl Netlink {
         })
     }
 
-    /// Also has the kernel resolve or confirm the entry, since it never sees our traffic.
+    /// The MAC of a neighbour on `interface`, if the kernel knows it. A missing or stale entry is
+    /// also resolved afresh, for our traffic bypasses the kernel and would never prompt that.
     pub fn neighbour(&self, interface: u32, address: Ipv4Addr) -> Option<Mac> {
         self.resolve(interface, address.into())
     }
 
-    /// The same, for either kind of address.
+    /// The same as [`neighbour`](Self::neighbour), for an IPv4 or IPv6 address.
     pub fn resolve(&self, interface: u32, address: IpAddr) -> Option<Mac> {
         let mut request = request_for(interface, address);
         let entry = self.entry(request.clone());
-        let is_doubtful = entry.as_ref().is_none_or(|entry| {
+        let needs_resolving = entry.as_ref().is_none_or(|entry| {
             use NeighbourState::*;
             matches!(entry.header.state, Stale | Failed | None)
         });
-        if is_doubtful {
+        if needs_resolving {
             request.header.flags = NeighbourFlags::Use;
-            if self.request(Message::NewNeighbour(request), NLM_F_ACK | NLM_F_CREATE).is_err() {
-                let _ = send_nothing(interface, address);
+            let asked = self.request(Message::NewNeighbour(request), NLM_F_ACK | NLM_F_CREATE);
+            if asked.is_err() {
+                let _ = send_empty_datagram(interface, address);
             }
         }
         entry?.attributes.into_iter().find_map(|attribute| match attribute {
@@ -66,8 +68,8 @@ impl Netlink {
     }
 }
 
-/// Without CAP_NET_ADMIN, any datagram makes the kernel resolve an address.
-fn send_nothing(interface: u32, address: IpAddr) -> std::io::Result<usize> {
+/// Makes the kernel resolve an address, without the CAP_NET_ADMIN that asking it to would need.
+fn send_empty_datagram(interface: u32, address: IpAddr) -> std::io::Result<usize> {
     match address {
         IpAddr::V4(address) => {
             UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0))?.send_to(&[], (address, DISCARD_PORT))

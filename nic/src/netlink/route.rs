@@ -11,19 +11,23 @@ use netlink_packet_route::route::{
 };
 use plesio_dataplane::Label;
 
-use super::{Message, Netlink};
+use super::socket::{Message, Netlink};
 
 /// One next hop of a route.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct KernelRoute {
+    /// The index of the outgoing interface.
     pub interface: u32,
-    /// The destination itself, if that is on the link.
+    /// The next router, or the destination itself if that is on the link.
     pub gateway: IpAddr,
-    /// Those of `encap mpls`, the outermost first.
+    /// The labels that the route pushes (`encap mpls`), the outermost first.
     pub labels: Vec<Label>,
+    /// The number of the routing table that holds the route. The main one is 254.
     pub table: u32,
+    /// The length of the prefix that matched: 0 for a default route, and 32 for a host route.
     pub prefix_len: u8,
+    /// The route's cost. Of routes with the same prefix, the kernel prefers the lowest.
     pub metric: u32,
 }
 
@@ -31,10 +35,11 @@ pub struct KernelRoute {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Unrouted {
+    /// No route matches, or none leaves by the interface that was asked for.
     NoRoute,
     /// The destination is one of this host's addresses.
     Local,
-    /// The route's type, as `ip route` names it: one that drops packets, or is not for one host.
+    /// The route drops packets, or is not for one host. This is its type, as `ip route` names it.
     Type(&'static str),
     /// The route puts packets in a tunnel of this kind.
     Encapsulation(String),
@@ -64,7 +69,7 @@ impl KernelRoute {
         }
     }
 
-    /// Takes in what these attributes say.
+    /// Overrides whichever fields these attributes give.
     fn with(mut self, attributes: &[RouteAttribute]) -> Result<KernelRoute, Unrouted> {
         for attribute in attributes {
             match attribute {
@@ -115,7 +120,7 @@ fn next_hops(
             route.with(&member.attributes).ok()
         })
         .collect();
-    // A member has its labels even where an older kernel leaves them out of its answer.
+    // Prefer the matching member to `taken`, from which an older kernel omits the labels.
     let chosen = KernelRoute { table: common.table, ..common.with(&taken.attributes)? };
     let is_chosen =
         |it: &KernelRoute| it.interface == chosen.interface && it.gateway == chosen.gateway;

@@ -1,5 +1,6 @@
 //! Getting the scheduler and the pager out of the way of threads that have deadlines.
 
+mod limits;
 mod memory;
 mod rest;
 
@@ -7,9 +8,10 @@ use std::io;
 use std::num::NonZeroU64;
 use std::time::Duration;
 
+use limits::raise_limit;
 pub use memory::{lock_memory, may_lock_any_amount, return_free_memory};
 pub use rest::Rest;
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use rustix::process::Resource;
 use rustix::thread::{CpuSet, sched_setaffinity, set_current_timer_slack};
 
 use crate::Error;
@@ -46,18 +48,11 @@ pub(crate) fn set_priority(priority: Option<u8>) -> io::Result<()> {
     }
 }
 
-/// Raises a soft limit to its hard one, which any process may do. Returns it, if it is finite.
-fn raise_limit(resource: Resource) -> Option<u64> {
-    let maximum = getrlimit(resource).maximum;
-    let _ = setrlimit(resource, Rlimit { current: maximum, maximum });
-    getrlimit(resource).current
-}
-
 /// The highest real-time priority, up to `wanted`, that this process may give its threads.
 pub fn permitted_priority(wanted: u8) -> Option<u8> {
     let limit = raise_limit(Resource::Rtprio).unwrap_or(u64::MAX);
     let within_limit = limit.min(wanted.into()) as u8;
-    // Capabilities, limits and control groups all have a say, so only a trial is sure.
+    // Capabilities, limits and control groups can each forbid it, so try it on a spare thread.
     let try_both = move || {
         let mut priorities = [wanted, within_limit].into_iter();
         priorities.find(|priority| set_priority(Some(*priority)).is_ok())

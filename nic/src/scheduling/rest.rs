@@ -15,7 +15,7 @@ const BURST: Duration = Duration::from_millis(2);
 const SHORTEST_SLEEP: Duration = Duration::from_micros(5);
 const REST: Duration = Duration::from_micros(100);
 
-/// The account of one thread's work and sleep.
+/// Tracks how long one thread has worked and slept, to tell when it must sleep.
 pub struct Rest {
     awake_since: Time,
     /// Work that no sleep has made up for, up to `awake_since`.
@@ -23,16 +23,17 @@ pub struct Rest {
 }
 
 impl Rest {
+    /// Starts with a thread that has just woken, and owes no sleep.
     pub fn new(now: Time) -> Rest {
         Rest { awake_since: now, excess: Duration::ZERO }
     }
 
     fn excess_at(&self, now: Time) -> Duration {
-        // A pause of the host looks like work, and must not be paid for with many rests.
+        // A pause of the host looks like work. The cap keeps it from causing many rests.
         (self.excess + now.since(self.awake_since)).min(BURST + WORK_PER_SLEEP * REST)
     }
 
-    /// Notes a sleep of any kind.
+    /// Credits the thread with a sleep that it took for its own reasons, as in `poll`.
     pub fn slept(&mut self, from: Time, until: Time) {
         if until.since(from) < SHORTEST_SLEEP {
             return;

@@ -13,6 +13,7 @@ const CODE: u8 = 0xDA;
 pub(super) struct Call<T>(u32, PhantomData<T>);
 
 impl<T> Call<T> {
+    /// Makes the call, and returns the argument as DAHDI has left it.
     pub(super) fn on(&self, device: &File, mut argument: T) -> io::Result<T> {
         // SAFETY: the number encodes the size of `T`, which is all that DAHDI reads or writes.
         if unsafe { libc::ioctl(device.as_raw_fd(), self.0 as _, &mut argument) } < 0 {
@@ -81,7 +82,7 @@ pub(super) struct Params {
 }
 
 impl Params {
-    /// The question about a channel.
+    /// The argument that asks `GET_PARAMS` about a channel.
     pub(super) fn of(channo: i32) -> Params {
         Params { channo: channo | GET_PARAMS_RETURN_MASTER, ..Params::default() }
     }
@@ -112,7 +113,7 @@ pub(super) struct SpanInfo {
 }
 
 impl SpanInfo {
-    /// The question about a span.
+    /// The argument that asks `SPANSTAT` about a span.
     pub(super) fn of(spanno: i32) -> SpanInfo {
         SpanInfo {
             spanno,

@@ -23,9 +23,12 @@ pub enum CardLoopback {
     Payload,
 }
 
+/// Which span of a DAHDI card a line is. Its framing and timing are set by `dahdi_cfg`.
 #[derive(Clone, Debug, PartialEq)]
 pub struct DahdiOptions {
+    /// The span's number, counting from 1, as `dahdi_scan` lists it.
     pub span: i32,
+    /// A loopback that the card holds while the line is open.
     pub loopback: Option<CardLoopback>,
 }
 
@@ -38,11 +41,13 @@ pub(super) fn has_robbed_bit_signalling(format: LineFormat) -> bool {
 pub(super) struct Card {
     control: File,
     options: DahdiOptions,
-    /// Each has `width` timeslots, and moves `block` frames at a time.
+    /// The descriptors, in the order of their timeslots.
     pub channels: Vec<File>,
+    /// How many timeslots each descriptor has.
     pub width: usize,
+    /// How many frames each read returns.
     pub block: usize,
-    /// Timeslot 16 has the CAS multiframe word, and so is not all ones for long.
+    /// Whether timeslot 16 carries CAS. Its multiframe word then tells idle timeslots from AIS.
     pub has_timeslot_16_cas: bool,
 }
 
@@ -55,6 +60,8 @@ fn open_device(name: &str) -> io::Result<File> {
 }
 
 impl Card {
+    /// Opens the span's channels, if they are configured as `format` needs. Otherwise the error
+    /// says what to change.
     pub(super) fn open(
         options: &DahdiOptions,
         format: LineFormat,
@@ -87,23 +94,24 @@ impl Card {
                 "put ccs in its span= line in /etc/dahdi/system.conf, even for a line with CAS, and run dahdi_cfg".to_owned(),
             ));
         }
-        let is_robbed = has_robbed_bit_signalling(format);
+        let is_robbed_bit = has_robbed_bit_signalling(format);
         let is_ready = |channel: &Params| {
-            if is_robbed {
+            if is_robbed_bit {
                 channel.sigtype & SIG_CAS != 0
             } else {
                 channel.sigtype & SIG_CLEAR != 0 && channel.master() == ours[0].number()
             }
         };
         if !ours.iter().all(is_ready) {
-            let (kind, idle) = if is_robbed { ("cas", ":0000") } else { ("clear", "") };
+            let kind = if is_robbed_bit { "cas" } else { "clear" };
+            let idle = if is_robbed_bit { ":0000" } else { "" };
             let first = ours[0].number();
             return Err(refuse(format!(
                 "put {kind}={first}-{}{idle} in /etc/dahdi/system.conf, and run dahdi_cfg",
                 first + timeslots - 1
             )));
         }
-        let width = if is_robbed { 1 } else { timeslots as usize };
+        let width = if is_robbed_bit { 1 } else { timeslots as usize };
         let open_channel = |channel: &Params| {
             let device = open_device("channel")?;
             SPECIFY.on(&device, channel.number()).map_err(|cause| {
@@ -112,7 +120,7 @@ impl Card {
                     channel.number()
                 ))
             })?;
-            // These are room, not delay: a block that is written is sent at the card's next tick.
+            // Many buffers add no delay: a block that is written is sent at the card's next tick.
             let buffers = BufferInfo {
                 txbufpolicy: POLICY_IMMEDIATE,
                 numbufs: MAX_BLOCKS,
@@ -120,26 +128,34 @@ impl Card {
                 ..BufferInfo::default()
             };
             SET_BUFINFO.on(&device, buffers)?;
-            BUFFER_EVENTS.on(&device, 1).map(|_| device)
+            BUFFER_EVENTS.on(&device, 1)?;
+            Ok(device)
         };
         let channels: Vec<File> =
             ours.iter().step_by(width).map(open_channel).collect::<io::Result<_>>()?;
         if let Some(loopback) = options.loopback {
-            let command = [MAINT_LOCALLOOP, MAINT_NETWORKLINELOOP, MAINT_NETWORKPAYLOADLOOP]
-                [loopback as usize];
+            let command = match loopback {
+                CardLoopback::Local => MAINT_LOCALLOOP,
+                CardLoopback::Line => MAINT_NETWORKLINELOOP,
+                CardLoopback::Payload => MAINT_NETWORKPAYLOADLOOP,
+            };
             MAINT
                 .on(&control, [options.span, command])
                 .map_err(|cause| refuse(format!("the card refuses this loopback: {cause}")))?;
         }
-        let has_timeslot_16_cas = format.cas().is_some() && !is_robbed;
+        let has_timeslot_16_cas = format.cas().is_some() && !is_robbed_bit;
         Ok(Card { control, options: options.clone(), channels, width, block, has_timeslot_16_cas })
     }
 
     /// Empties the queues of both directions, so that all channels start together.
     pub(super) fn flush(&self) -> io::Result<()> {
-        self.channels.iter().try_for_each(|channel| FLUSH.on(channel, FLUSH_ALL).map(drop))
+        for channel in &self.channels {
+            FLUSH.on(channel, FLUSH_ALL)?;
+        }
+        Ok(())
     }
 
+    /// The span's `ALARM_` bits.
     pub(super) fn alarms(&self) -> io::Result<i32> {
         Ok(SPANSTAT.on(&self.control, SpanInfo::of(self.options.span))?.alarms)
     }

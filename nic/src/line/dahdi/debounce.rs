@@ -7,7 +7,8 @@ const DRIVERS: [&str; 4] = ["wct4xxp", "wcte12xp", "wcte13xp", "wcte43x"];
 const PARAMETERS: [&str; 3] = ["alarmdebounce", "losalarmdebounce", "aisalarmdebounce"];
 const HARMLESS_MILLIS: u32 = 50;
 
-/// `modules` is `/sys/module`. Only root can read some drivers' parameters.
+/// Returns a warning if a loaded driver debounces its alarms for too long. `modules` is
+/// `/sys/module`, where only root can read some drivers' parameters.
 pub(super) fn warning(modules: &Path) -> Option<String> {
     DRIVERS.into_iter().find_map(|driver| {
         let read = |name: &str| {
@@ -36,17 +37,19 @@ mod tests {
             std::fs::create_dir_all(&folder).unwrap();
             std::fs::write(folder.join(name), format!("{value}\n")).unwrap();
         };
-        DRIVERS
-            .iter()
-            .for_each(|driver| PARAMETERS.iter().for_each(|name| set(driver, name, "2500")));
+        for driver in DRIVERS {
+            for name in PARAMETERS {
+                set(driver, name, "2500");
+            }
+        }
         assert!(warning(modules.path()).unwrap().contains("wct4xxp holds alarms back for 2500 ms"));
         let options = include_str!("../../../../packaging/modprobe.conf").lines();
         for mut words in options.filter_map(|line| Some(line.strip_prefix("options ")?.split(' ')))
         {
             let driver = words.next().unwrap();
-            words
-                .filter_map(|word| word.split_once('='))
-                .for_each(|(name, value)| set(driver, name, value));
+            for (name, value) in words.filter_map(|word| word.split_once('=')) {
+                set(driver, name, value);
+            }
         }
         assert_eq!(warning(modules.path()), None);
     }

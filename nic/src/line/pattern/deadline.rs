@@ -21,7 +21,8 @@ impl Deadline {
         Deadline { allowed, nanos_per_byte, due: None, late_bits: 0 }
     }
 
-    /// Notes that `len` bytes are played now. They are judged only if `is_judged`.
+    /// Notes that `len` bytes are played now. If they are late, they are counted only if
+    /// `is_judged`.
     pub(super) fn note(&mut self, len: usize, now: Time, is_judged: bool) {
         let due = self.due.map_or(now, |due| due.min(now));
         if is_judged && now.since(due) > self.allowed {

@@ -17,22 +17,28 @@ pub use tester::{Tester, counts, percentiles};
 /// ABCD bits that mean a call in progress, on E1 and on T1.
 const OFF_HOOK: u8 = 0b0101;
 
+/// A bit error rate tester (BERT) that stands in for a customer's equipment.
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct PatternOptions {
+    /// What it sends, and expects to be played. Both ends need the same.
     pub pattern: Pattern,
+    /// How far its bit rate is from nominal, to exercise the far end's clock recovery.
     pub ppm: f64,
-    /// Needs both ends on one host, or a loop, and no offset.
+    /// Whether it measures the delay from the pattern's phase. That needs both ends on one host, or
+    /// a loop, and a `ppm` of zero.
     pub measures_delay: bool,
     /// Bits that are played later than this count as errors.
     pub deadline: Option<Duration>,
 }
 
 impl PatternOptions {
+    /// A tester at the nominal rate, with no delay measurement and no deadline.
     pub fn new(pattern: Pattern) -> PatternOptions {
         PatternOptions { pattern, ppm: 0.0, measures_delay: false, deadline: None }
     }
 
+    /// Makes the line. If `format` is framed, each bundle of timeslots gets a pattern of its own.
     pub fn open(self, format: LineFormat) -> Box<dyn Line> {
         if format.framing() == Framing::Unframed {
             return Box::new(Unframed {
@@ -63,7 +69,8 @@ impl PatternOptions {
     }
 }
 
-/// The engine fetches a driver's first cache line ahead of each call.
+/// One pattern fills the whole line. It is aligned because the engine prefetches a driver's first
+/// cache line.
 #[repr(C, align(64))]
 struct Unframed {
     ppm: f64,
@@ -99,7 +106,7 @@ impl Line for Unframed {
     }
 }
 
-/// Each bundle has a pattern of its own.
+/// A framed line, on which each bundle has a pattern of its own.
 struct Framed {
     options: PatternOptions,
     format: LineFormat,
@@ -167,16 +174,16 @@ impl Line for Framed {
         let mut old = std::mem::take(&mut self.bundles);
         let whole = [self.format.timeslots()];
         for &timeslots in if bundles.is_empty() { &whole } else { bundles } {
-            let kept = old
-                .iter()
-                .position(|(other, _)| other.timeslots() == timeslots)
-                .map(|index| old.swap_remove(index));
-            self.bundles.push(kept.unwrap_or_else(|| {
-                (
-                    Selection::new(timeslots),
-                    self.options.tester(mask, 64_000 * timeslots.len() as u32),
-                )
-            }));
+            // A bundle that stays keeps its tester, and so its pattern and its counts.
+            let kept = old.iter().position(|(other, _)| other.timeslots() == timeslots);
+            let bundle = match kept {
+                Some(index) => old.swap_remove(index),
+                None => {
+                    let tester = self.options.tester(mask, 64_000 * timeslots.len() as u32);
+                    (Selection::new(timeslots), tester)
+                }
+            };
+            self.bundles.push(bundle);
         }
     }
 

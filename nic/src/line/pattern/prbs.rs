@@ -5,13 +5,18 @@
 
 use std::sync::OnceLock;
 
-/// A state whose low bits are all zero is a landmark, whose place in the table is known.
+/// A shift register state with this many low zeros is a landmark: its place in the table is stored.
+/// Any other state is stepped on to the next landmark, which keeps the index small.
 const LANDMARK_BITS: u32 = 4;
 
+/// A pseudo-random binary sequence of ITU-T O.150.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Pattern {
+    /// 2¹¹ − 1 bits, from x¹¹ + x⁹ + 1.
     Prbs11,
+    /// 2¹⁵ − 1 bits, from x¹⁵ + x¹⁴ + 1, inverted.
     Prbs15,
+    /// 2²³ − 1 bits, from x²³ + x¹⁸ + 1, inverted.
     Prbs23,
 }
 
@@ -43,11 +48,15 @@ impl Sequence {
     fn new(degree: usize, tap: usize, inversion: u8) -> Sequence {
         let period = (1 << degree) - 1;
         let mut bits = vec![1; degree];
-        (degree..8 * degree).for_each(|at| bits.push(bits[at - degree] ^ bits[at - tap]));
+        for at in degree..8 * degree {
+            bits.push(bits[at - degree] ^ bits[at - tap]);
+        }
         let mut bytes: Vec<u8> =
             bits.chunks(8).map(|bits| bits.iter().fold(0, |byte, bit| byte << 1 | bit)).collect();
-        // Every eighth bit obeys the same rule as every bit does, and so whole bytes obey it.
-        (degree..period + degree).for_each(|at| bytes.push(bytes[at - degree] ^ bytes[at - tap]));
+        // Taking every eighth bit gives the same recurrence, so it can be applied to whole bytes.
+        for at in degree..period + degree {
+            bytes.push(bytes[at - degree] ^ bytes[at - tap]);
+        }
         let mut landmarks = vec![0; 1 << (degree as u32 - LANDMARK_BITS)];
         let mut state = 0;
         for (byte, end) in bytes.iter().zip(1..) {
@@ -65,7 +74,8 @@ impl Sequence {
         }
     }
 
-    /// Where the byte after `seen` stands in the table, judged by top bits alone.
+    /// The index in the table of the byte that follows `seen`, or None if that is not the pattern.
+    /// Only the top bit of each byte is used, so robbed bits do no harm.
     pub(super) fn locate(&self, seen: &[u8]) -> Option<usize> {
         let period = self.bytes.len();
         let next_bit = |state: usize| (state >> (self.degree - 1) ^ state >> (self.tap - 1)) & 1;

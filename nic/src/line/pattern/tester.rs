@@ -3,24 +3,28 @@
 use hdrhistogram::Histogram;
 use plesio_dataplane::{Bert, Kernels, Percentiles, Time};
 
-use super::Pattern;
 use super::deadline::Deadline;
-use super::prbs::Sequence;
+use super::prbs::{Pattern, Sequence};
 
-/// Bytes that must match for the checker to lock.
-const PROOF_LEN: usize = 48;
-/// Errors beyond one bit in five, after which the checker searches afresh. A lost packet or two
-/// stays below this, and counts as errors alone.
-const STRAIN_TO_LOSE: u64 = 2048;
+/// Bytes that must match for the checker to gain pattern sync.
+const SYNC_LEN: usize = 48;
+/// Pattern sync is lost beyond this many `excess_errors`. A lost packet or two stays below it, and
+/// counts only as errors.
+const SYNC_LOSS_THRESHOLD: u64 = 2048;
 
-/// What every call touches comes first.
+/// Generates a pattern, and counts the errors in one that it is given. The two are independent: the
+/// checker finds the pattern at any phase.
 #[repr(C)]
 pub struct Tester {
-    /// What remains of the period. Nothing is expected while the checker searches.
+    // The fields that every call touches come first, to share a cache line.
+    /// What remains to be sent of the pattern's period.
     sending: &'static [u8],
+    /// What remains to be checked of it. This is empty while there is no pattern sync.
     expecting: &'static [u8],
+    /// How many have been checked in sync.
     bytes: u64,
-    strain: u64,
+    /// A leaky bucket of errors, which drains at one for every five bits checked.
+    excess_errors: u64,
     delay: Option<Box<DelayMeter>>,
     deadline: Option<Box<Deadline>>,
     sequence: &'static Sequence,
@@ -28,6 +32,7 @@ pub struct Tester {
     mask: u8,
     errors: u64,
     sync_losses: u64,
+    /// The bytes in which the pattern is being looked for.
     search: Vec<u8>,
 }
 
@@ -43,7 +48,7 @@ impl DelayMeter {
     #[cold]
     fn start(&mut self, time: Time, period: u64) -> usize {
         self.is_started = true;
-        // Eight times this is one, modulo the period.
+        // This is the inverse of 8 modulo the period, which turns a bit's index into a byte's.
         let eighth = (period + 1) / 8;
         (self.bits_at(time) % period * eighth % period) as usize
     }
@@ -59,6 +64,7 @@ impl DelayMeter {
     }
 }
 
+/// Summarises a histogram of nanoseconds, in microseconds.
 pub fn percentiles(nanos: &Histogram<u64>) -> Percentiles {
     let micros = |quantile: f64| nanos.value_at_quantile(quantile) as f64 / 1e3;
     Percentiles {
@@ -80,13 +86,14 @@ pub fn counts(histogram: &Histogram<u64>) -> Vec<(u64, u64)> {
 }
 
 impl Tester {
-    /// With a `timed_rate`, in bits a second, it measures the delay too.
+    /// Only the bits of each byte that are set in `mask` are checked. With a `timed_rate`, in bits
+    /// a second, it measures the delay too.
     pub fn new(pattern: Pattern, mask: u8, timed_rate: Option<u32>) -> Tester {
         let meter = |bit_rate: u32| {
             Some(Box::new(DelayMeter {
                 bit_rate,
                 is_started: false,
-                // Steps of a nanosecond would make it so large that a reading kept a worker waiting.
+                // Finer steps would make it so large that reading it would hold up the worker.
                 nanos: Histogram::new_with_bounds(512, 10_000_000_000, 4).ok()?,
             }))
         };
@@ -98,9 +105,9 @@ impl Tester {
             mask,
             bytes: 0,
             errors: 0,
-            strain: 0,
+            excess_errors: 0,
             sync_losses: 0,
-            search: Vec::with_capacity(PROOF_LEN),
+            search: Vec::with_capacity(SYNC_LEN),
             delay: timed_rate.and_then(meter),
             deadline: None,
         }
@@ -116,27 +123,30 @@ impl Tester {
         self
     }
 
+    /// Fills `out` with the next bytes of the pattern. `since` is the time of their first bit.
     #[inline]
     pub fn generate(&mut self, out: &mut [u8], since: Time) {
         if out.len() >= self.sending.len() || self.delay.is_some() {
             return self.generate_in_full(out, since);
         }
-        let piece;
-        (piece, self.sending) = self.sending.split_at(out.len());
+        let (piece, rest) = self.sending.split_at(out.len());
+        self.sending = rest;
         out.copy_from_slice(piece);
     }
 
     #[inline(never)]
     fn generate_in_full(&mut self, out: &mut [u8], since: Time) {
         if let Some(meter) = self.delay.as_mut().filter(|meter| !meter.is_started) {
-            self.sending =
-                &self.sequence.bytes[meter.start(since, self.sequence.bytes.len() as u64)..];
+            let start = meter.start(since, self.sequence.bytes.len() as u64);
+            self.sending = &self.sequence.bytes[start..];
         }
         self.sequence.walk(&mut self.sending, out.len(), |at, piece| {
             out[at..at + piece.len()].copy_from_slice(piece)
         });
     }
 
+    /// Checks the next bytes, which are played at `now`. Out of sync, it looks for the pattern in
+    /// them.
     #[inline]
     pub fn check(&mut self, bytes: &[u8], now: Time) {
         if let Some(deadline) = &mut self.deadline {
@@ -148,14 +158,14 @@ impl Tester {
 
     #[inline]
     fn compare(&mut self, bytes: &[u8], now: Time) {
-        if bytes.len() >= self.expecting.len() || self.strain != 0 || self.delay.is_some() {
+        if bytes.len() >= self.expecting.len() || self.excess_errors != 0 || self.delay.is_some() {
             return self.check_in_full(bytes, now);
         }
-        let expected;
-        (expected, self.expecting) = self.expecting.split_at(bytes.len());
+        let (expected, rest) = self.expecting.split_at(bytes.len());
+        self.expecting = rest;
         self.bytes += bytes.len() as u64;
         if bytes != expected {
-            self.judge(differences(bytes, expected, self.mask), bytes.len());
+            self.count_errors(differences(bytes, expected, self.mask), bytes.len());
         }
     }
 
@@ -171,8 +181,8 @@ impl Tester {
             errors += differences(&bytes[at..at + piece.len()], piece, self.mask)
         });
         self.bytes += bytes.len() as u64;
-        if errors | self.strain != 0 {
-            self.judge(errors, bytes.len());
+        if errors | self.excess_errors != 0 {
+            self.count_errors(errors, bytes.len());
         }
         if let Some(meter) = self.delay.as_mut().filter(|_| errors == 0) {
             meter.record(start as u64, period as u64, now);
@@ -180,31 +190,31 @@ impl Tester {
     }
 
     #[cold]
-    fn judge(&mut self, errors: u64, len: usize) {
+    fn count_errors(&mut self, errors: u64, len: usize) {
         self.errors += errors;
-        self.strain = (self.strain + errors)
+        self.excess_errors = (self.excess_errors + errors)
             .saturating_sub(len as u64 * u64::from(self.mask.count_ones()) / 5);
-        if self.strain > STRAIN_TO_LOSE {
+        if self.excess_errors > SYNC_LOSS_THRESHOLD {
             self.expecting = &[];
-            self.strain = 0;
+            self.excess_errors = 0;
             self.sync_losses += 1;
         }
     }
 
     #[cold]
     fn search(&mut self, mut bytes: &[u8]) {
-        // Thousands of lines may be playing AIS at once.
-        if bytes.len() > PROOF_LEN && bytes[1..] == bytes[..bytes.len() - 1] {
+        // A constant signal is rejected cheaply, for thousands of lines may play AIS at once.
+        if bytes.len() > SYNC_LEN && bytes[1..] == bytes[..bytes.len() - 1] {
             return self.search.clear();
         }
 
-        while let Some(more) = bytes.split_off(..PROOF_LEN - self.search.len()) {
+        while let Some(more) = bytes.split_off(..SYNC_LEN - self.search.len()) {
             self.search.extend(more);
             let period = self.sequence.bytes.len();
             let found = self.sequence.locate(&self.search).filter(|end| {
-                let mut rest = &self.sequence.bytes[(end + period - PROOF_LEN) % period..];
+                let mut rest = &self.sequence.bytes[(end + period - SYNC_LEN) % period..];
                 let mut errors = 0;
-                self.sequence.walk(&mut rest, PROOF_LEN, |at, piece| {
+                self.sequence.walk(&mut rest, SYNC_LEN, |at, piece| {
                     errors += differences(&self.search[at..at + piece.len()], piece, self.mask)
                 });
                 errors == 0
@@ -221,10 +231,13 @@ impl Tester {
         self.search.extend(bytes);
     }
 
+    /// Each delay that was measured, in nanoseconds, with how often. It is empty without a
+    /// `timed_rate`.
     pub fn delays(&self) -> Vec<(u64, u64)> {
         self.delay.as_ref().map(|meter| counts(&meter.nanos)).unwrap_or_default()
     }
 
+    /// The counts since the tester was made. Late bits are included in the errors.
     pub fn status(&self) -> Bert {
         let mut bert = Bert::default();
         bert.sync = !self.expecting.is_empty();
@@ -273,7 +286,7 @@ mod tests {
             flips.iter().for_each(|bit| bytes[bit / 8] ^= 1 << (bit % 8));
             bytes.chunks(piece).for_each(|piece| tester.check(piece, Time::ZERO));
             let bert = tester.status();
-            prop_assert_eq!((bert.sync, bert.bits, bert.errors), (true, 8 * (5000 - PROOF_LEN as u64), flips.len() as u64));
+            prop_assert_eq!((bert.sync, bert.bits, bert.errors), (true, 8 * (5000 - SYNC_LEN as u64), flips.len() as u64));
         }
 
         #[test]

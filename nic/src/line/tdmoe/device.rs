@@ -12,7 +12,7 @@ use socket2::Socket;
 
 use super::multiplexer::Multiplexer;
 use super::span::Span;
-use super::wire::Chunk;
+use super::wire::{Chunk, MAX_SPANS};
 use crate::Error;
 use crate::line::bridge::{DeviceThread, SILENCE_TIMEOUT};
 use crate::netlink::Netlink;
@@ -41,7 +41,7 @@ pub(super) struct Device {
     new_spans: Receiver<SpanSlot>,
     slots: Vec<SpanSlot>,
     multiplexer: Multiplexer,
-    /// Whether the device's multi-span frames leave the first channel unused. Ours do as its do.
+    /// Whether the device's multi-span frames leave the first channel unused. We answer in kind.
     skips_first: bool,
 }
 
@@ -174,7 +174,8 @@ impl Device {
                 };
                 let frames = self.multiplexer.push(subaddress, chunk, span.max_waiting_chunks);
                 for chunks in frames {
-                    socket.send(&Chunk::emit_all(&chunks[..spans], self.skips_first), span)?;
+                    let body = Chunk::emit_all(&chunks[..spans.min(MAX_SPANS)], self.skips_first);
+                    socket.send(&body, span)?;
                 }
             }
         }

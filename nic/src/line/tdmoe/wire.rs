@@ -1,7 +1,13 @@
 //! TDMoE frames, from the subaddress on: a millisecond of one span, or of up to four.
+//!
+//! ```text
+//! single-span:  subaddress    | header       | ABCD bits, if any | samples
+//! multi-span:   0x8000, count | every header | all ABCD bits     | all samples
+//! ```
 
 use plesio_dataplane::{BLOCK_FRAMES, PerTimeslot};
 
+/// The most spans that share a frame in the multi-span format.
 pub const MAX_SPANS: usize = 4;
 const MULTI_SPAN: u16 = 0x8000;
 const HEADER_LEN: usize = 6;
@@ -13,13 +19,18 @@ const HAS_SIGNALLING: u8 = 2;
 /// The samples start with an unused channel.
 const SKIPS_FIRST: u8 = 8;
 
-/// Channels count from 1, like timeslots.
+/// A millisecond of one span, which DAHDI calls a chunk. Channels count from 1, like timeslots.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Chunk {
+    /// Goes up by one with each chunk of the span, so that a loss can be seen.
     pub counter: u16,
+    /// How many the span has: 31 for an E1, and 24 for a T1.
     pub channels: usize,
+    /// Whether the sender signals a yellow alarm, which is RAI.
     pub is_yellow: bool,
+    /// Each channel's ABCD bits, in the low half of its byte, if the frame has them.
     pub signalling: Option<PerTimeslot>,
+    /// Eight TDM frames, each indexed by channel.
     pub frames: [PerTimeslot; BLOCK_FRAMES],
 }
 
@@ -32,8 +43,15 @@ fn signalling_len(channels: usize) -> usize {
     channels.div_ceil(4) * 2
 }
 
+/// The most bytes that a frame of this many spans has after its Ethernet header.
+fn body_capacity(spans: usize) -> usize {
+    size_of::<u16>() + spans * (HEADER_LEN + SIGNALLING_ROOM + SAMPLE_ROOM)
+}
+
 impl Chunk {
-    /// The span with this subaddress; or, in a multi-span frame, at this place.
+    /// Reads one span's chunk from a frame, which starts after the Ethernet header. In the
+    /// multi-span format, `subaddress` is the span's position. It is None if the frame is
+    /// malformed, or lacks that span.
     pub fn parse(frame: &[u8], subaddress: u16, is_multi_span: bool) -> Option<Chunk> {
         let (first, body) = frame.split_first_chunk()?;
         let first = u16::from_be_bytes(*first);
@@ -44,31 +62,33 @@ impl Chunk {
         } else {
             first == subaddress
         };
-        let &[8, flags, counter_0, counter_1, 0, channels @ 1..32] =
-            body.get(HEADER_LEN * place..)?.first_chunk().filter(|_| is_ours)?
-        else {
+        if !is_ours {
             return None;
-        };
+        }
+        let header = body.get(HEADER_LEN * place..)?.first_chunk()?;
+        // The header has the samples per channel, the flags, the counter and the channel count.
+        let &[8, flags, counter_0, counter_1, 0, channels @ 1..32] = header else { return None };
         let channels = usize::from(channels);
         let has_signalling = flags & HAS_SIGNALLING != 0;
-        let (signalling_at, samples_at) = match is_multi_span {
-            false => {
-                (HEADER_LEN, HEADER_LEN + if has_signalling { signalling_len(channels) } else { 0 })
-            }
-            true => {
-                let skipped = if flags & SKIPS_FIRST != 0 { BLOCK_FRAMES } else { 0 };
-                (
-                    HEADER_LEN * spans + SIGNALLING_ROOM * place,
-                    (HEADER_LEN + SIGNALLING_ROOM) * spans + SAMPLE_ROOM * place + skipped,
-                )
-            }
-        };
+        let signalling_at;
+        let samples_at;
+        if is_multi_span {
+            let skipped = if flags & SKIPS_FIRST != 0 { BLOCK_FRAMES } else { 0 };
+            signalling_at = HEADER_LEN * spans + SIGNALLING_ROOM * place;
+            samples_at = (HEADER_LEN + SIGNALLING_ROOM) * spans + SAMPLE_ROOM * place + skipped;
+        } else {
+            signalling_at = HEADER_LEN;
+            samples_at = HEADER_LEN + if has_signalling { signalling_len(channels) } else { 0 };
+        }
         let samples = body.get(samples_at..samples_at + channels * BLOCK_FRAMES)?;
         let mut frames = [[0xFF; 32]; BLOCK_FRAMES];
         let mut abcd = [0; 32];
         for (samples, channel) in samples.chunks_exact(BLOCK_FRAMES).zip(1..) {
-            frames.iter_mut().zip(samples).for_each(|(frame, sample)| frame[channel] = *sample);
-            abcd[channel] = body[signalling_at + nibble(channel).0] >> nibble(channel).1 & 0xF;
+            for (frame, sample) in frames.iter_mut().zip(samples) {
+                frame[channel] = *sample;
+            }
+            let (byte, shift) = nibble(channel);
+            abcd[channel] = body[signalling_at + byte] >> shift & 0xF;
         }
         Some(Chunk {
             counter: u16::from_be_bytes([counter_0, counter_1]),
@@ -79,49 +99,70 @@ impl Chunk {
         })
     }
 
-    /// The header, the ABCD bits and the samples.
-    fn parts(&self, flags: u8) -> [Vec<u8>; 3] {
-        let flags =
-            flags | u8::from(self.is_yellow) | self.signalling.map_or(0, |_| HAS_SIGNALLING);
-        let mut nibbles = vec![0; self.signalling.map_or(0, |_| signalling_len(self.channels))];
-        for (abcd, channel) in
-            self.signalling.iter().flat_map(|abcd| &abcd[1..=self.channels]).zip(1..)
-        {
-            nibbles[nibble(channel).0] |= (abcd & 0xF) << nibble(channel).1;
+    fn header(&self, mut flags: u8) -> [u8; HEADER_LEN] {
+        if self.is_yellow {
+            flags |= YELLOW;
         }
-        let samples = (1..=self.channels)
-            .flat_map(|channel| self.frames.map(|frame| frame[channel]))
-            .collect();
-        [
-            [[BLOCK_FRAMES as u8, flags], self.counter.to_be_bytes(), [0, self.channels as u8]]
-                .concat(),
-            nibbles,
-            samples,
-        ]
+        if self.signalling.is_some() {
+            flags |= HAS_SIGNALLING;
+        }
+        let [counter_0, counter_1] = self.counter.to_be_bytes();
+        [BLOCK_FRAMES as u8, flags, counter_0, counter_1, 0, self.channels as u8]
     }
 
+    /// Adds the ABCD bits to `body`, if there are any.
+    fn emit_signalling(&self, body: &mut Vec<u8>) {
+        let Some(abcd) = &self.signalling else { return };
+        let start = body.len();
+        body.resize(start + signalling_len(self.channels), 0);
+        for (bits, channel) in abcd[1..=self.channels].iter().zip(1..) {
+            let (byte, shift) = nibble(channel);
+            body[start + byte] |= (bits & 0xF) << shift;
+        }
+    }
+
+    /// Adds the eight samples of each channel in turn to `body`.
+    fn emit_samples(&self, body: &mut Vec<u8>) {
+        for channel in 1..=self.channels {
+            body.extend(self.frames.iter().map(|frame| frame[channel]));
+        }
+    }
+
+    /// Builds a single-span frame, without its Ethernet header.
     pub fn emit(&self, subaddress: u16) -> Vec<u8> {
-        [subaddress.to_be_bytes().to_vec(), self.parts(0).concat()].concat()
+        let mut body = Vec::with_capacity(body_capacity(1));
+        body.extend(subaddress.to_be_bytes());
+        body.extend(self.header(0));
+        self.emit_signalling(&mut body);
+        self.emit_samples(&mut body);
+        body
     }
 
-    /// `skips_first` answers a device that leaves the first channel unused in the same way.
+    /// Builds a multi-span frame, without its Ethernet header. With `skips_first`, each span's
+    /// samples start with an unused channel, as those of some devices do.
     pub fn emit_all(chunks: &[Chunk], skips_first: bool) -> Vec<u8> {
-        let mut parts: Vec<_> = chunks
-            .iter()
-            .map(|chunk| chunk.parts(if skips_first { SKIPS_FIRST } else { 0 }))
-            .collect();
-        for [_, nibbles, samples] in &mut parts {
-            samples
-                .splice(..0, std::iter::repeat_n(0xFF, if skips_first { BLOCK_FRAMES } else { 0 }));
-            nibbles.resize(SIGNALLING_ROOM, 0);
-            samples.resize(SAMPLE_ROOM, 0xFF);
+        let mut body = Vec::with_capacity(body_capacity(chunks.len()));
+        body.extend((MULTI_SPAN | chunks.len() as u16).to_be_bytes());
+        for chunk in chunks {
+            body.extend(chunk.header(if skips_first { SKIPS_FIRST } else { 0 }));
         }
-        let body =
-            (0..3).flat_map(|part| parts.iter().flat_map(move |parts| parts[part].iter().copied()));
-        (MULTI_SPAN | chunks.len() as u16).to_be_bytes().into_iter().chain(body).collect()
+        for chunk in chunks {
+            let end = body.len() + SIGNALLING_ROOM;
+            chunk.emit_signalling(&mut body);
+            body.resize(end, 0);
+        }
+        for chunk in chunks {
+            let end = body.len() + SAMPLE_ROOM;
+            if skips_first {
+                body.extend([0xFF; BLOCK_FRAMES]);
+            }
+            chunk.emit_samples(&mut body);
+            body.resize(end, 0xFF);
+        }
+        body
     }
 
-    /// Of a multi-span frame.
+    /// Whether the samples of a multi-span frame start with an unused channel.
     pub(super) fn skips_first(frame: &[u8]) -> bool {
         frame.get(3).is_some_and(|flags| flags & SKIPS_FIRST != 0)
     }
