@@ -48,7 +48,8 @@ pub(in crate::line) struct SpanFraming {
 }
 
 impl SpanFraming {
-    /// `has_cas` says that ABCD bits travel beside the timeslots. Otherwise all of those are plain data.
+    /// `has_cas` says that ABCD bits travel beside the timeslots. Otherwise every timeslot is plain
+    /// data.
     pub(in crate::line) fn new(format: LineFormat, has_cas: bool) -> SpanFraming {
         let (psn_bound, ce_bound) = match (format.framing(), format.line_type()) {
             // Equipment at the far end of a SAToP pseudowire may or may not use CRC-4.

@@ -39,7 +39,9 @@ struct Arrival {
 /// What has been seen of a span's first frames.
 #[derive(Clone, Copy)]
 struct WarmUp {
+    /// When the first arrival came.
     began: Time,
+    /// When the latest came.
     last: Time,
     /// The least by which an arrival's time has exceeded its place in the stream, in nanoseconds.
     least_lag: i64,
@@ -58,6 +60,7 @@ enum State {
     NoSignal,
     /// Bits have come, and the clock is about to be set by them.
     Starting,
+    /// The line's clock follows the device's bits.
     Running,
 }
 
@@ -217,13 +220,14 @@ impl PsnBoundReader {
         self.has_bits = self.may_start(conditions) && (self.fill() >= len || is_ending);
     }
 
+    /// Drops up to `len` bytes from the ring, and returns how many that was.
     fn skip(&mut self, len: usize) -> usize {
         let skipped = ring::skip(&mut self.bytes, len);
         self.taken += skipped as u64;
         skipped
     }
 
-    /// The arrival that brought the ring's next `len` bytes.
+    /// The arrival that completed the ring's next `len` bytes. Earlier arrivals are forgotten.
     fn arrival_of(&mut self, len: usize) -> Option<Arrival> {
         while self.arrivals.peek().ok()?.end < self.taken + len as u64 {
             self.arrivals.pop().ok()?;

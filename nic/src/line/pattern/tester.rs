@@ -283,8 +283,12 @@ mod tests {
             let mut bytes = [0; 5001];
             tester.generate(&mut bytes, Time::ZERO);
             let mut bytes = shifted(&bytes, shift);
-            flips.iter().for_each(|bit| bytes[bit / 8] ^= 1 << (bit % 8));
-            bytes.chunks(piece).for_each(|piece| tester.check(piece, Time::ZERO));
+            for bit in &flips {
+                bytes[bit / 8] ^= 1 << (bit % 8);
+            }
+            for piece in bytes.chunks(piece) {
+                tester.check(piece, Time::ZERO);
+            }
             let bert = tester.status();
             prop_assert_eq!((bert.sync, bert.bits, bert.errors), (true, 8 * (5000 - SYNC_LEN as u64), flips.len() as u64));
         }
@@ -294,14 +298,19 @@ mod tests {
             let mut tester = Tester::new(pattern, 0xFF, None).starting_at(start);
             let mut bytes = [0; 9000];
             tester.generate(&mut bytes, Time::ZERO);
-            [&bytes[..1000], &shifted(&bytes[1000..], 1)].concat().chunks(100).for_each(|piece| tester.check(piece, Time::ZERO));
+            let slipped = [&bytes[..1000], &shifted(&bytes[1000..], 1)].concat();
+            for piece in slipped.chunks(100) {
+                tester.check(piece, Time::ZERO);
+            }
             prop_assert_eq!((tester.status().sync, tester.status().sync_losses), (true, 1));
         }
 
         #[test]
         fn nothing_else_is_taken_for_the_pattern(pattern in patterns(), constant: u8, noise in prop::collection::vec(any::<u8>(), 2000)) {
             let mut tester = Tester::new(pattern, 0xFE, None);
-            [vec![constant; 500], vec![0xFF; 500], vec![0; 500], noise].iter().for_each(|bytes| tester.check(bytes, Time::ZERO));
+            for bytes in [vec![constant; 500], vec![0xFF; 500], vec![0; 500], noise] {
+                tester.check(&bytes, Time::ZERO);
+            }
             prop_assert_eq!((tester.status().sync, tester.status().bits), (false, 0));
         }
     }
