@@ -6,12 +6,13 @@ use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Result, anyhow};
+use anyhow::{Context, Result, anyhow};
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
+use serde_json::value::RawValue;
 
 use crate::UsageError;
-use crate::report::Topic;
+use crate::report::{Report, Topic};
 
 const SYSTEM_SOCKET: &str = "/run/plesio/plesio.sock";
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -139,19 +140,53 @@ pub(crate) struct Totals {
     pub bit_errors: u64,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+/// Each value in nanoseconds, with how often it was seen.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Histograms {
+    pub lateness: Vec<(u64, u64)>,
+    pub delay: Option<Vec<(u64, u64)>>,
+}
+
+/// What a reload removes and adds. A changed entry is both.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Plan {
+    pub lines: Changes,
+    pub pseudowires: Changes,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Changes {
+    pub removed: Vec<String>,
+    pub added: Vec<String>,
+}
+
+/// The client knows by its request which of these to expect.
+#[derive(Serialize)]
+#[serde(untagged)]
+pub(crate) enum Answer {
+    Report(Report),
+    Cleared { cleared: usize },
+    Overview(Vec<Row>),
+    Totals(Totals),
+    Histograms(Histograms),
+    Captured(Captured),
+    Plan(Plan),
+    Nothing,
+}
+
+#[derive(Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-pub(crate) enum Response {
-    Done(Value),
+pub(crate) enum Response<T> {
+    Done(T),
     /// The request, or the config, is at fault.
     Refused(String),
     Failed(String),
 }
 
-impl From<Result<Value>> for Response {
-    fn from(outcome: Result<Value>) -> Response {
+impl From<Result<Answer>> for Response<Answer> {
+    fn from(outcome: Result<Answer>) -> Response<Answer> {
         match outcome {
-            Ok(value) => Response::Done(value),
+            Ok(answer) => Response::Done(answer),
             Err(error) if error.is::<crate::config::ConfigError>() || error.is::<UsageError>() => {
                 Response::Refused(format!("{error:#}"))
             }
@@ -181,7 +216,19 @@ impl Client {
         Client { socket: Some(socket) }
     }
 
-    pub(crate) fn ask(&self, request: &Request) -> Result<Value> {
+    pub(crate) fn ask<T: DeserializeOwned>(&self, request: &Request) -> Result<T> {
+        self.ask_with(request, |json| {
+            serde_json::from_str(json.get())
+                .context("can't read the daemon's answer; it may be of another version")
+        })
+    }
+
+    /// `read` gets the answer as the daemon wrote it, with any fields that only a newer one has.
+    pub(crate) fn ask_with<T>(
+        &self,
+        request: &Request,
+        read: impl FnOnce(&RawValue) -> Result<T>,
+    ) -> Result<T> {
         let path = self
             .socket
             .clone()
@@ -193,7 +240,7 @@ impl Client {
             stream.write_all(format!("{}\n", serde_json::to_string(request)?).as_bytes())?;
             let mut answer = String::new();
             BufReader::new(stream).read_line(&mut answer)?;
-            std::io::Result::Ok(serde_json::from_str(&answer)?)
+            std::io::Result::Ok(answer)
         };
         let explain = |error: std::io::Error| {
             let path = path.display();
@@ -207,8 +254,9 @@ impl Client {
             };
             anyhow::Error::new(error).context(advice)
         };
-        match exchange().map_err(explain)? {
-            Response::Done(value) => Ok(value),
+        let answer = exchange().map_err(explain)?;
+        match serde_json::from_str(&answer).map_err(|error| explain(error.into()))? {
+            Response::Done(json) => read(json),
             Response::Refused(message) => Err(UsageError(message).into()),
             Response::Failed(message) => Err(anyhow!(message)),
         }

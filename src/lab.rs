@@ -12,12 +12,12 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail, ensure};
 use plesio_dataplane::Mac;
 use plesio_nic::namespace::Namespace;
-use serde_json::Value;
+use serde::de::DeserializeOwned;
 use tempfile::TempDir;
 
 use crate::control_socket::{Client, Request};
 use crate::host::{AUTO_PRIORITY, pauses};
-use crate::report::Topic;
+use crate::report::{LineReport, PseudowireReport, Report, Topic, WorkerReport};
 
 pub(crate) const DEFAULT_BUFFER: Duration = Duration::from_millis(8);
 /// Every service can have this much, on every line.
@@ -203,7 +203,7 @@ impl Lab {
             None => command.spawn()?,
         });
         self.wait_for("the daemon to start", Duration::from_secs(60), |lab| {
-            Ok(lab.show(side, Topic::Worker).ok().map(drop))
+            Ok(lab.workers(side).ok().map(drop))
         })
     }
 
@@ -211,15 +211,24 @@ impl Lab {
         self.daemons[side].id()
     }
 
-    pub(crate) fn ask(&self, side: usize, request: &Request) -> Result<Value> {
+    pub(crate) fn ask<T: DeserializeOwned>(&self, side: usize, request: &Request) -> Result<T> {
         Client::of(self.path(&format!("{side}.sock"))).ask(request)
     }
 
-    /// The entries of one topic.
-    pub(crate) fn show(&self, side: usize, topic: Topic) -> Result<Vec<Value>> {
-        Ok(serde_json::from_value(
-            self.ask(side, &Request::Show { topic: Some(topic), name: None })?[topic.key()].take(),
-        )?)
+    fn show(&self, side: usize, topic: Topic) -> Result<Report> {
+        self.ask(side, &Request::Show { topic: Some(topic), name: None })
+    }
+
+    pub(crate) fn pseudowires(&self, side: usize) -> Result<Vec<PseudowireReport>> {
+        Ok(self.show(side, Topic::Pseudowire)?.pseudowires.unwrap_or_default())
+    }
+
+    pub(crate) fn lines(&self, side: usize) -> Result<Vec<LineReport>> {
+        Ok(self.show(side, Topic::Line)?.lines.unwrap_or_default())
+    }
+
+    pub(crate) fn workers(&self, side: usize) -> Result<Vec<WorkerReport>> {
+        Ok(self.show(side, Topic::Worker)?.workers.unwrap_or_default())
     }
 
     /// Fails if a daemon ends, or the user interrupts.

@@ -14,6 +14,7 @@ mod control_socket;
 mod daemon;
 mod drivers;
 mod estimate;
+mod forwarder;
 pub mod fuzzing;
 mod host;
 mod html;

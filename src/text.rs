@@ -2,11 +2,11 @@
 
 use std::borrow::Cow;
 use std::fmt::Display;
-use std::io::{Read, Write};
+use std::io::{BufWriter, Read, Write};
 use std::path::Path;
 use std::time::Duration;
 
-use comfy_table::Table;
+use unicode_width::UnicodeWidthStr;
 
 /// Reads a file as editors save them: UTF-8 or UTF-16, with or without a mark, or Latin-1.
 pub(crate) fn read(path: &Path, max_bytes: u64) -> Result<String, String> {
@@ -43,19 +43,44 @@ pub(crate) fn say(text: impl Display) {
     let _ = writeln!(std::io::stdout(), "{text}");
 }
 
+/// The same, for a JSON document.
+pub(crate) fn say_json(document: &impl serde::Serialize) {
+    let mut output = BufWriter::new(std::io::stdout().lock());
+    let _ = serde_json::to_writer_pretty(&mut output, document);
+    let _ = writeln!(output);
+}
+
 /// To standard error.
 pub(crate) fn note(text: impl Display) {
     let _ = writeln!(std::io::stderr(), "{text}");
 }
 
+/// Columns that are aligned to the left, two spaces apart.
 pub(crate) fn table(header: &[&str], rows: impl IntoIterator<Item = Vec<String>>) -> String {
-    let mut table = Table::new();
-    table.load_style(comfy_table::presets::NOTHING).set_header(header);
-    for row in rows {
-        table.add_row(row.iter().map(|cell| printable(cell)));
+    // There can be tens of thousands of rows, so each is kept as one string, with tabs between its
+    // cells. No cell has a tab of its own, once it is printable.
+    let mut widths = vec![1; header.len()];
+    let mut lines = Vec::new();
+    let header = header.iter().map(|heading| (*heading).to_owned()).collect();
+    for row in std::iter::once(header).chain(rows) {
+        let cells: Vec<Cow<'_, str>> = row.iter().map(|cell| printable(cell)).collect();
+        widths.resize(widths.len().max(cells.len()), 1);
+        for (width, cell) in widths.iter_mut().zip(&cells) {
+            *width = cell.width().max(*width);
+        }
+        lines.push(cells.join("\t"));
     }
-    table.column_iter_mut().for_each(|column| _ = column.set_padding((0, 2)));
-    table.trim_fmt()
+    let mut text = String::new();
+    for line in lines {
+        for (cell, width) in line.split('\t').zip(&widths) {
+            text += cell;
+            text.extend(std::iter::repeat_n(' ', width + 2 - cell.width()));
+        }
+        text.truncate(text.trim_end_matches(' ').len());
+        text.push('\n');
+    }
+    text.pop();
+    text
 }
 
 /// To three or four figures.

@@ -4,6 +4,7 @@
 //! [`Uplink`] drivers and the time as a parameter, so it runs the same live and in virtual time.
 
 #![deny(unsafe_code)]
+#![warn(missing_docs)]
 
 mod adapter;
 mod attachment;

@@ -40,7 +40,7 @@ pub(crate) fn queue_frame<'a>(
     label: Option<Label>,
     body_len: usize,
 ) -> Option<&'a mut [u8]> {
-    let uplink = uplinks.get_mut(path.uplink as usize)?;
+    let uplink = uplinks.get_mut(usize::from(path.uplink))?;
     uplink.needs_flush = true;
     let frame = uplink.driver.reserve(path.frame_len(body_len))?;
     uplink.tx += 1;

@@ -202,7 +202,7 @@ impl Headers {
 }
 
 /// A sender with the network at hand, for a service to send its payloads through.
-pub(crate) struct Outlet<'a> {
+pub(crate) struct Transmitter<'a> {
     pub sender: &'a mut Sender,
     pub network: &'a mut Network,
     pub common: &'a CommonClock,
@@ -210,7 +210,7 @@ pub(crate) struct Outlet<'a> {
     pub is_losing: bool,
 }
 
-impl Outlet<'_> {
+impl Transmitter<'_> {
     /// Only RTP needs the `stamp`.
     #[inline]
     pub(crate) fn send(&mut self, flags: Flags, stamp: impl FnOnce() -> Stamp, payload: &[u8]) {

@@ -10,7 +10,7 @@ use plesio_nic::scheduling;
 use serde_json::json;
 
 use super::{Bench, Finding, OBSERVER_PRIORITY, Spread};
-use crate::control_socket::{Request, Totals};
+use crate::control_socket::{Histograms, Request, Totals};
 use crate::host::AUTO_PRIORITY;
 use crate::host::pauses::{self, Probe};
 use crate::lab::{self, DEFAULT_BUFFER, Lab, Transport};
@@ -48,8 +48,7 @@ fn start(
 }
 
 fn totals(lab: &Lab) -> Result<[Totals; 2]> {
-    let ask = |side: usize| anyhow::Ok(serde_json::from_value(lab.ask(side, &Request::Totals)?)?);
-    Ok([ask(0)?, ask(1)?])
+    Ok([lab.ask(0, &Request::Totals)?, lab.ask(1, &Request::Totals)?])
 }
 
 /// The bits that were wrong or late between two readings, at both ends.
@@ -159,17 +158,18 @@ pub(super) fn latency(bench: &Bench) -> Result<Vec<Finding>> {
             Ok(totals(lab)?.iter().all(|totals| totals.in_sync == 1).then_some(()))
         })?;
         let fixed = (DEFAULT_BUFFER / 2 + Duration::from_micros(125) * frames).as_nanos() as u64;
-        let histogram = |lab: &Lab, side: usize, key: &str, fixed: u64| {
+        let histogram = |counts: Vec<(u64, u64)>, fixed: u64| {
             let mut histogram = Histogram::new_with_max(10_000_000_000, 3)?;
-            let counts: Vec<(u64, u64)> =
-                serde_json::from_value(lab.ask(side, &Request::Histograms)?[key].take())?;
-            counts.into_iter().for_each(|(nanos, count)| {
-                histogram.saturating_record_n(nanos.saturating_sub(fixed), count)
-            });
+            for (nanos, count) in counts {
+                histogram.saturating_record_n(nanos.saturating_sub(fixed), count);
+            }
             anyhow::Ok(histogram)
         };
         let both = |lab: &Lab| {
-            anyhow::Ok([histogram(lab, 1, "delay", fixed)?, histogram(lab, 0, "lateness", 0)?])
+            let far: Histograms = lab.ask(1, &Request::Histograms)?;
+            let near: Histograms = lab.ask(0, &Request::Histograms)?;
+            let delays = far.delay.context("the far end has lost its line")?;
+            anyhow::Ok([histogram(delays, fixed)?, histogram(near.lateness, 0)?])
         };
         let totals_before = totals(&lab)?;
         let before = both(&lab)?;

@@ -36,10 +36,7 @@ fn between_daemons(bench: &Bench) -> Result<f64> {
         lab.start(&circuits)?;
     }
     let is_done = |lab: &Lab, side: usize| {
-        anyhow::Ok(
-            serde_json::from_value::<Totals>(lab.ask(side, &Request::Totals)?)?.signalled
-                == PSEUDOWIRES,
-        )
+        anyhow::Ok(lab.ask::<Totals>(side, &Request::Totals)?.signalled == PSEUDOWIRES)
     };
     lab.wait_for("the labels", Duration::from_secs(60), |lab| {
         Ok((is_done(lab, 0)? && is_done(lab, 1)?).then_some(()))

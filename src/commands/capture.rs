@@ -42,14 +42,16 @@ pub(super) fn run(args: &Args, output: Output) -> Result<()> {
         .truncate(false)
         .open(&args.file)
         .with_context(cannot_write)?;
-    args.daemon
-        .ask(&Request::StartCapture { pseudowire: args.pseudowire.clone(), count: args.count })?;
+    args.daemon.ask::<()>(&Request::StartCapture {
+        pseudowire: args.pseudowire.clone(),
+        count: args.count,
+    })?;
     let start = Instant::now();
     let progress = text::progress_bar(args.count.into());
     let (packets, pcap) = loop {
         std::thread::sleep(Duration::from_millis(100));
         let is_done = start.elapsed() >= args.duration || is_interrupted.load(Ordering::Relaxed);
-        match serde_json::from_value(args.daemon.ask(&Request::PollCapture { is_done })?)? {
+        match args.daemon.ask(&Request::PollCapture { is_done })? {
             Captured { packets, pcap: Some(pcap) } => {
                 break (packets, BASE64_STANDARD.decode(pcap)?);
             }

@@ -17,7 +17,11 @@ mod test;
 mod top;
 
 use anyhow::Result;
-use serde_json::Value;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::control_socket::{Client, Request};
+use crate::text;
 
 /// A software provider edge that carries E1, T1, E3 and T3 circuits across MPLS networks
 #[derive(clap::Parser)]
@@ -72,13 +76,31 @@ pub(crate) struct Output {
 }
 
 impl Output {
-    fn report(self, report: &Value, render: impl FnOnce(&Value) -> String) {
-        crate::text::say(if self.is_json { format!("{report:#}") } else { render(report) });
+    fn report<T: Serialize>(self, report: &T, render: impl FnOnce(&T) -> String) {
+        if self.is_json { text::say_json(report) } else { text::say(render(report)) }
+    }
+
+    /// Reports a daemon's answer. JSON is passed on as it comes, without being built up in memory.
+    fn relay<T: DeserializeOwned>(
+        self,
+        daemon: &Client,
+        request: &Request,
+        render: impl FnOnce(T) -> String,
+    ) -> Result<()> {
+        if !self.is_json {
+            text::say(render(daemon.ask(request)?));
+            return Ok(());
+        }
+        daemon.ask_with(request, |json| {
+            let mut reader = serde_json::Deserializer::from_str(json.get());
+            text::say_json(&serde_transcode::Transcoder::new(&mut reader));
+            Ok(())
+        })
     }
 
     /// With `--json`, standard output is kept for the document.
     fn remark(self, text: impl std::fmt::Display) {
-        if self.is_json { crate::text::note(text) } else { crate::text::say(text) }
+        if self.is_json { text::note(text) } else { text::say(text) }
     }
 }
 

@@ -3,7 +3,7 @@
 use anyhow::Result;
 
 use super::Output;
-use crate::control_socket::{Client, Request};
+use crate::control_socket::{Changes, Client, Plan, Request};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -12,12 +12,15 @@ pub(super) struct Args {
 }
 
 pub(super) fn run(args: &Args, output: Output) -> Result<()> {
-    output.report(&args.daemon.ask(&Request::Reload)?, |plan| {
-        let count = |kind: &str, change: &str| plan[kind][change].as_array().map_or(0, Vec::len);
-        let counts = ["lines", "pseudowires"].map(|kind| {
-            format!("{kind}: {} stopped, {} started", count(kind, "removed"), count(kind, "added"))
-        });
-        format!("Reloaded; {}.", counts.join("; "))
-    });
-    Ok(())
+    output.relay(&args.daemon, &Request::Reload, |plan: Plan| {
+        format!(
+            "Reloaded; lines: {}; pseudowires: {}.",
+            count(&plan.lines),
+            count(&plan.pseudowires)
+        )
+    })
+}
+
+fn count(changes: &Changes) -> String {
+    format!("{} stopped, {} started", changes.removed.len(), changes.added.len())
 }

@@ -12,11 +12,10 @@ use plesio_dataplane::{
 use plesio_nic::capture::{Network, Reader, Writer};
 use plesio_nic::line::file::{FileLine, Trouble};
 use plesio_nic::uplink::memory::Wire;
-use serde_json::{Value, json};
 
 use super::{Output, outputs};
 use crate::config::{Config, LineConfig, LineDriver, units};
-use crate::report::{self, Reach, render};
+use crate::report::{LineReport, PseudowireReport, Report, SignallingState, UplinkReport, tables};
 use crate::{UsageError, drivers, text};
 
 const PHASE_INTERVAL: Duration = Duration::from_millis(100);
@@ -80,7 +79,7 @@ impl Arrivals {
 struct Replay {
     engine: Engine,
     wires: Vec<Wire>,
-    reaches: Vec<Reach>,
+    states: Vec<SignallingState>,
     troubles: Vec<(String, Trouble)>,
 }
 
@@ -88,7 +87,7 @@ impl Replay {
     fn new(config: &Config, start: Time) -> Result<Replay> {
         let wires: Vec<Wire> = config.uplinks.iter().map(|_| Wire::default()).collect();
         let mut replay =
-            Replay { engine: Engine::default(), wires, reaches: Vec::new(), troubles: Vec::new() };
+            Replay { engine: Engine::default(), wires, states: Vec::new(), troubles: Vec::new() };
         let engine = &mut replay.engine;
         engine.set_common_clock(CommonClock::new(start, start.as_nanos(), 0.0));
         replay.wires.iter().for_each(|wire| _ = engine.add_uplink(wire.uplink()));
@@ -121,9 +120,9 @@ impl Replay {
                 .filter(|line| config.lines[line.0 as usize].clock_source.as_ref() == Some(name))
                 .for_each(|line| engine.set_clock_source(line, id));
             let Some((mut forwarding, out_label)) = pseudowire.static_forwarding() else {
-                replay.reaches.push(Reach {
+                replay.states.push(SignallingState {
                     down_reason: Some("replay runs only pseudowires with static labels".to_owned()),
-                    ..Reach::default()
+                    ..SignallingState::default()
                 });
                 continue;
             };
@@ -151,31 +150,42 @@ impl Replay {
             engine.set_forwarding(id, &forwarding, start);
             let in_label = forwarding.in_label;
             let out_label = Some(out_label);
-            replay.reaches.push(Reach { in_label, out_label, forwarding, ..Reach::default() });
+            replay.states.push(SignallingState {
+                in_label,
+                out_label,
+                forwarding,
+                ..SignallingState::default()
+            });
         }
         Ok(replay)
     }
 
-    fn report(&self, config: &Config, now: Time) -> Value {
+    fn report(&self, config: &Config, now: Time) -> Report {
         let engine = &self.engine;
-        let pseudowires = config.pseudowires.iter().zip(&self.reaches).zip(0..);
-        let pseudowires = pseudowires.filter_map(|(((name, pseudowire), reach), id)| {
-            Some(report::pseudowire(
+        let pseudowires = config.pseudowires.iter().zip(&self.states).zip(0..);
+        let pseudowires = pseudowires.filter_map(|(((name, pseudowire), state), id)| {
+            Some(PseudowireReport::new(
                 name,
                 pseudowire,
                 config,
-                reach,
+                state,
                 &engine.pseudowire_status(PseudowireId(id), now)?,
                 engine.stray_label(now),
             ))
         });
         let lines = config.lines.iter().zip(0..).filter_map(|((name, config), id)| {
-            Some(report::line(name, config, &engine.line_status(LineId(id), now)?))
+            Some(LineReport::new(name, config, engine.line_status(LineId(id), now)?))
         });
         let uplinks = config.uplinks.iter().zip(0..).map(|((name, config), id)| {
-            report::uplink(name, config, engine.uplink_status(UplinkId(id)))
+            UplinkReport::new(name, config, engine.uplink_status(UplinkId(id)))
         });
-        json!({ "pseudowires": Value::from_iter(pseudowires), "lines": Value::from_iter(lines), "neighbors": [], "uplinks": Value::from_iter(uplinks) })
+        Report {
+            pseudowires: Some(pseudowires.collect()),
+            lines: Some(lines.collect()),
+            neighbors: Some(Vec::new()),
+            uplinks: Some(uplinks.collect()),
+            ..Report::default()
+        }
     }
 }
 
@@ -252,7 +262,7 @@ pub(super) fn run(args: &Args, output: Output) -> Result<()> {
     progress.finish_and_clear();
     capture.map(Writer::finish).transpose().context("can't write the --tx capture")?;
     phases.iter_mut().try_for_each(Write::flush)?;
-    output.report(&replay.report(&config, now), render::tables);
+    output.report(&replay.report(&config, now), tables::render);
     drop(replay.engine);
     replay
         .troubles

@@ -1,10 +1,11 @@
 //! `plesio show`.
 
 use anyhow::Result;
+use serde_json::Value;
 
 use super::Output;
 use crate::control_socket::{Client, Request};
-use crate::report::{Topic, render};
+use crate::report::{Report, Topic, render, tables};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -18,11 +19,14 @@ pub(super) struct Args {
 }
 
 pub(super) fn run(Args { topic, name, daemon }: Args, output: Output) -> Result<()> {
-    let detailed = topic.filter(|_| name.is_some());
-    output.report(&daemon.ask(&Request::Show { topic, name })?, |report| match detailed {
-        Some(topic) => render::details(&report[topic.key()][0]),
-        None if topic == Some(Topic::TeLink) => render::tables(report) + &render::maps(report),
-        None => render::tables(report),
-    });
-    Ok(())
+    let is_detailed = name.is_some();
+    let request = Request::Show { topic, name };
+    match topic {
+        Some(topic) if is_detailed => output
+            .relay(&daemon, &request, |report: Value| render::details(&report[topic.key()][0])),
+        Some(Topic::TeLink) => output.relay(&daemon, &request, |report: Report| {
+            tables::render(&report) + &tables::maps(&report)
+        }),
+        _ => output.relay(&daemon, &request, |report: Report| tables::render(&report)),
+    }
 }

@@ -187,7 +187,7 @@ impl View {
 }
 
 fn rows(daemon: &Client) -> Result<Vec<Row>> {
-    Ok(serde_json::from_value(daemon.ask(&Request::Overview)?)?)
+    daemon.ask(&Request::Overview)
 }
 
 pub(super) fn run(args: &Args, output: Output) -> Result<()> {

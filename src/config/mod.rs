@@ -119,6 +119,11 @@ impl Config {
         Ok(config)
     }
 
+    /// Whether LDP looks for neighbours on any uplink.
+    pub(crate) fn has_link_discovery(&self) -> bool {
+        self.uplinks.values().any(|uplink| uplink.has_link_discovery)
+    }
+
     /// The config with no lines, pseudowires or GMPLS. A daemon starts from it, and adds the rest as
     /// a reload would.
     pub(crate) fn without_circuits(&self) -> Config {

@@ -1,132 +1,98 @@
-//! Joins what signalling and routing know of a pseudowire, and tells its worker.
+//! Joins what signalling and routing know of a pseudowire into its labels and its routes.
 
-use plesio_dataplane::{Forwarding, Label, MAX_LABELS, Route};
+use plesio_control::ldp::Agent;
+use plesio_dataplane::{Label, MAX_LABELS, Route};
 
-use super::Daemon;
-use super::routing::{Destination, Hop};
+use super::gmpls::Lsps;
+use super::routing::{Destination, Hop, Routing};
 use crate::config::{LABEL_LEN, Labelling, PathConfig, PseudowireConfig};
-use crate::report::Reach;
+use crate::report::SignallingState;
 
-impl Daemon {
-    pub(super) fn update_all(&mut self) {
-        self.agent.poll_changed();
-        (0..self.config.pseudowires.len()).for_each(|index| self.update(index));
-    }
+pub(super) struct Resolver<'a> {
+    pub ldp: &'a Agent,
+    pub lsps: Lsps<'a>,
+    pub routing: &'a mut Routing,
+}
 
-    pub(super) fn update_named(&mut self, name: &str) {
-        self.config.pseudowires.get_index_of(name).into_iter().for_each(|index| self.update(index));
-    }
-
-    pub(super) fn update_tunnelled(&mut self) {
-        for index in 0..self.config.pseudowires.len() {
-            if self.config.pseudowires[index].paths.iter().any(|path| path.lsp.is_some()) {
-                self.update(index);
-            }
-        }
-    }
-
-    pub(super) fn update_changed(&mut self) {
-        if self.agent.poll_tunnels_changed()
-            && self.config.uplinks.values().any(|uplink| uplink.has_link_discovery)
-        {
-            self.routing.choose_again(&self.agent);
-            return self.update_all();
-        }
-        for token in self.agent.poll_changed() {
-            if let Some(index) = self
-                .pseudowires
-                .by_id(token)
-                .and_then(|(name, _)| self.config.pseudowires.get_index_of(name))
-            {
-                self.update(index);
-            }
-        }
-    }
-
-    fn update(&mut self, index: usize) {
-        let Some((name, config)) = self.config.pseudowires.get_index(index) else { return };
-        let (mut forwarding, mut reach) = self.labels_of(name, config);
-        forwarding.is_protected = config.paths.len() > 1;
-        for (path, route) in
-            config.paths.iter().zip([&mut forwarding.route, &mut forwarding.protection_route])
-        {
+impl Resolver<'_> {
+    /// `allocated` has the labels that we chose for it.
+    pub(super) fn resolve(
+        &mut self,
+        config: &PseudowireConfig,
+        allocated: [Option<Label>; 2],
+    ) -> SignallingState {
+        let mut state = self.labels(config, allocated);
+        state.forwarding.is_protected = config.paths.len() > 1;
+        let mut routes = [None, None];
+        for (path, route) in config.paths.iter().zip(&mut routes) {
             // The next hop is resolved even without a label, so that it is ready when one comes.
-            let tunnel = path.lsp.as_ref().map(|lsp| self.tunnel(lsp)).transpose();
-            let hop = tunnel.clone().and_then(|tunnel| {
-                let destination = Destination {
-                    peer: tunnel.map_or(config.peer, |(node, _)| node),
-                    uplink: path.uplink,
-                    needs_label: tunnel.is_none() && path.tunnel.is_empty(),
-                };
-                self.routing.hop(destination, &self.agent)
-            });
-            let Some(out_label) = reach.out_label else { continue };
-            let found = hop.and_then(|hop| {
-                let learnt = match tunnel? {
-                    Some((_, label)) => vec![label],
-                    None => self.learn_tunnel(config, path, &hop),
-                };
-                let route = config.route(path, (hop.uplink, hop.next_hop), &learnt, out_label);
+            let first_hop = self.first_hop(config, path);
+            let Some(out_label) = state.out_label else { continue };
+            let found = first_hop.and_then(|(hop, tunnel_labels)| {
+                let route =
+                    config.route(path, (hop.uplink, hop.next_hop), &tunnel_labels, out_label);
                 let warning = self.judge_size(config, &route)?.or(hop.warning);
-                reach.warning = reach.warning.take().or(warning);
-                Ok(route)
+                Ok((route, warning))
             });
-            *route = found.map_err(|fault| reach.path_faults.push(fault)).ok();
+            match found {
+                Ok((found, warning)) => {
+                    *route = Some(found);
+                    state.warning = state.warning.or(warning);
+                }
+                Err(fault) => state.path_faults.push(fault),
+            }
         }
-        let Some(entry) = self.pseudowires.get_mut(name) else { return };
-        if entry.reach.forwarding != forwarding {
-            let in_labels = [
-                forwarding.in_label,
-                forwarding.signalling_in_label,
-                forwarding.protection_in_label,
-            ];
-            in_labels.into_iter().flatten().for_each(|label| self.owners.set(label, entry.worker));
-            let id = entry.id;
-            let forwarding = forwarding.clone();
-            let begins = entry.reach.forwarding.route.is_none() && forwarding.route.is_some();
-            self.workers.tell(entry.worker, move |worker, now| {
-                worker.set_forwarding(id, &forwarding, begins, now)
-            });
-        }
-        entry.reach = Reach { forwarding, ..reach };
+        let [working, protection] = routes;
+        state.forwarding.route = working;
+        state.forwarding.protection_route = protection;
+        state
     }
 
-    fn labels_of(&self, name: &str, config: &PseudowireConfig) -> (Forwarding, Reach) {
-        let Labelling::Ldp { id, .. } = &config.labelling else {
-            let (forwarding, out_label) = config.static_forwarding().unzip();
-            let forwarding = forwarding.unwrap_or_default();
-            let reach = Reach { in_label: forwarding.in_label, out_label, ..Reach::default() };
-            return (forwarding, reach);
-        };
-        let binding = self.agent.binding(config.peer, id);
-        let allocated = self.pseudowires[name].allocated;
-        let mut forwarding = Forwarding::default();
+    fn labels(&self, config: &PseudowireConfig, allocated: [Option<Label>; 2]) -> SignallingState {
+        let mut state = SignallingState::default();
+        if let Some((forwarding, out_label)) = config.static_forwarding() {
+            state.in_label = forwarding.in_label;
+            state.out_label = Some(out_label);
+            state.forwarding = forwarding;
+        }
+        let Labelling::Ldp { id, .. } = &config.labelling else { return state };
+        let binding = self.ldp.binding(config.peer, id);
+        let [data_label, signalling_label] = allocated;
         if binding.is_receiving {
-            [forwarding.in_label, forwarding.signalling_in_label] = allocated;
+            state.forwarding.in_label = data_label;
+            state.forwarding.signalling_in_label = signalling_label;
         }
-        forwarding.signalling_out_label = binding.signalling_out_label;
-        forwarding.peer_rtp = binding.peer_rtp;
-        let in_label = allocated[0];
-        let out_label = binding.out_label;
-        (
-            forwarding,
-            Reach {
-                in_label,
-                out_label,
-                down_reason: binding.reason,
-                status_code: binding.status,
-                ..Reach::default()
-            },
-        )
+        state.forwarding.signalling_out_label = binding.signalling_out_label;
+        state.forwarding.peer_rtp = binding.peer_rtp;
+        state.in_label = data_label;
+        state.out_label = binding.out_label;
+        state.down_reason = binding.reason;
+        state.status_code = binding.status;
+        state
     }
 
-    /// The tunnel labels of a path for which the config gives none.
-    fn learn_tunnel(&self, config: &PseudowireConfig, path: &PathConfig, hop: &Hop) -> Vec<Label> {
-        match hop.router {
+    /// Where a path leaves, with the tunnel labels that the config does not give.
+    fn first_hop(
+        &mut self,
+        config: &PseudowireConfig,
+        path: &PathConfig,
+    ) -> Result<(Hop, Vec<Label>), String> {
+        let tunnel = path.lsp.as_ref().map(|lsp| self.lsps.tunnel(lsp)).transpose()?;
+        let destination = Destination {
+            peer: tunnel.map_or(config.peer, |(node, _)| node),
+            uplink: path.uplink,
+            needs_label: tunnel.is_none() && path.tunnel.is_empty(),
+        };
+        let hop = self.routing.hop(destination, self.ldp)?;
+        let labels = match (tunnel, hop.router) {
+            (Some((_, label)), _) => vec![label],
             _ if !path.tunnel.is_empty() => Vec::new(),
-            Some(router) => self.agent.tunnel_label(router, config.peer).into_iter().collect(),
-            None => hop.labels.clone(),
-        }
+            (None, Some(router)) => {
+                self.ldp.tunnel_label(router, config.peer).into_iter().collect()
+            }
+            (None, None) => hop.labels.clone(),
+        };
+        Ok((hop, labels))
     }
 
     /// A route's labels and a port's MTU can both change after the config has been checked.

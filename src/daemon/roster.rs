@@ -1,7 +1,7 @@
 //! Entries that the config knows by name, and the workers by a small number.
 
 use std::collections::HashMap;
-use std::ops::Index;
+use std::ops::{Index, Range};
 use std::rc::Rc;
 
 pub(super) struct Roster<T> {
@@ -29,20 +29,24 @@ impl<T> Roster<T> {
         self.free.last().copied().unwrap_or(self.id_limit())
     }
 
-    pub(super) fn insert(&mut self, name: &str, entry: T) {
+    pub(super) fn insert(&mut self, name: &str, entry: T) -> &mut T {
         let id = self.next_id();
         let name = Rc::<str>::from(name);
         if self.free.pop().is_none() {
             self.entries.push(None);
         }
         self.ids.insert(name.clone(), id);
-        self.entries[id as usize] = Some((name, entry));
+        &mut self.entries[id as usize].insert((name, entry)).1
     }
 
     pub(super) fn remove(&mut self, name: &str) -> Option<T> {
         let id = self.ids.remove(name)?;
         self.free.push(id);
         Some(self.entries[id as usize].take()?.1)
+    }
+
+    pub(super) fn id_of(&self, name: &str) -> Option<u32> {
+        self.ids.get(name).copied()
     }
 
     pub(super) fn get(&self, name: &str) -> Option<&T> {
@@ -70,6 +74,13 @@ impl<T> Roster<T> {
     pub(super) fn values(&self) -> impl Iterator<Item = &T> {
         self.iter().map(|(_, entry)| entry)
     }
+}
+
+/// Takes up to `count` ids off the start of a range.
+pub(super) fn take_first(ids: &mut Range<u32>, count: u32) -> Range<u32> {
+    let first = ids.start..ids.end.min(ids.start + count);
+    ids.start = first.end;
+    first
 }
 
 impl<T> Index<&str> for Roster<T> {

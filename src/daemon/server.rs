@@ -1,9 +1,10 @@
 //! The daemon's end of the control socket. Each client has a task and a time limit.
 
+use std::io::{self, BufWriter, Write};
 use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, anyhow, bail};
 use rustix::fs::Mode;
 use socket2::{Domain, SockAddr, Socket, Type};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
@@ -11,13 +12,46 @@ use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::timeout;
 
+use super::background::Background;
 use super::clients::{self, SpareDescriptor, Standing, TO_ASK, TO_READ_ANSWER};
-use crate::control_socket::{Request, Response};
+use crate::control_socket::{Answer, Request, Response};
 
 const MAX_CLIENTS: usize = 256;
 const MAX_REQUEST_BYTES: u64 = 65_536;
+const PIECE_LEN: usize = 32 << 10;
+/// Requests that wait for their turn.
+const MAX_WAITING: usize = 16;
 
-pub(super) type Asked = (Request, oneshot::Sender<Response>);
+pub(super) type Asked = (Request, oneshot::Sender<Result<Answer>>);
+
+/// Puts requests to the daemon.
+#[derive(Clone)]
+pub(super) struct Asker {
+    requests: mpsc::Sender<Asked>,
+    background: Background,
+}
+
+impl Asker {
+    pub(super) fn new(background: Background) -> (Asker, mpsc::Receiver<Asked>) {
+        let (requests, asked) = mpsc::channel(MAX_WAITING);
+        (Asker { requests, background }, asked)
+    }
+
+    /// An answer can be megabytes long, so `render` runs on another thread.
+    pub(super) async fn ask<T: Send + 'static>(
+        &self,
+        request: Request,
+        render: impl FnOnce(Result<Answer>) -> T + Send + 'static,
+    ) -> Result<T> {
+        let (sender, outcome) = oneshot::channel();
+        self.requests
+            .send((request, sender))
+            .await
+            .map_err(|_| anyhow!("the daemon is stopping"))?;
+        let outcome = outcome.await?;
+        self.background.run(move || render(outcome)).await
+    }
+}
 
 /// Removes the socket when dropped.
 pub(super) struct Server(PathBuf);
@@ -40,11 +74,7 @@ pub(super) fn vacate(path: &Path) -> Result<()> {
 }
 
 impl Server {
-    pub(super) fn start(
-        path: &Path,
-        requests: mpsc::Sender<Asked>,
-        spare: SpareDescriptor,
-    ) -> Result<Server> {
+    pub(super) fn start(path: &Path, asker: Asker, spare: SpareDescriptor) -> Result<Server> {
         let listen = || {
             let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
             // The file takes this mode as it appears, so there is no moment at which it is open to all.
@@ -60,7 +90,7 @@ impl Server {
             format!("can't make the control socket {}; change `socket`", path.display())
         })?;
         let accept =
-            async move |standing| Ok(serve(listener.accept().await?.0, requests.clone(), standing));
+            async move |standing| Ok(serve(listener.accept().await?.0, asker.clone(), standing));
         tokio::spawn(clients::serve_each("the control socket", MAX_CLIENTS, spare, accept));
         Ok(Server(path.to_owned()))
     }
@@ -72,25 +102,48 @@ impl Drop for Server {
     }
 }
 
-async fn serve(
-    mut stream: UnixStream,
-    requests: mpsc::Sender<Asked>,
-    standing: Standing,
-) -> Result<()> {
+async fn serve(mut stream: UnixStream, asker: Asker, standing: Standing) -> Result<()> {
     let mut line = String::new();
-    timeout(TO_ASK, BufReader::new((&mut stream).take(MAX_REQUEST_BYTES)).read_line(&mut line))
-        .await??;
-    let response = match serde_json::from_str(&line) {
+    let mut reader = BufReader::new((&mut stream).take(MAX_REQUEST_BYTES));
+    timeout(TO_ASK, reader.read_line(&mut line)).await??;
+    let answer = match serde_json::from_str(&line) {
         Ok(request) => {
-            let (sender, answer) = oneshot::channel();
-            standing.while_served(requests.send((request, sender))).await?;
-            standing.while_served(answer).await?
+            let render = |outcome| to_line(&Response::from(outcome));
+            standing.while_served(asker.ask(request, render)).await??
         }
         Err(error) => {
-            Response::Refused(format!("the daemon does not understand this request: {error}"))
+            let refusal = format!("the daemon does not understand this request: {error}");
+            to_line(&Response::Refused(refusal))?
         }
     };
-    let bytes = serde_json::to_string(&response)? + "\n";
-    drop(response);
-    Ok(timeout(TO_READ_ANSWER, stream.write_all(bytes.as_bytes())).await??)
+    let write = async {
+        for piece in answer.0 {
+            stream.write_all(&piece).await?;
+        }
+        Ok(())
+    };
+    timeout(TO_READ_ANSWER, write).await?
+}
+
+fn to_line(response: &Response<Answer>) -> io::Result<Pieces> {
+    let mut writer = BufWriter::with_capacity(PIECE_LEN, Pieces::default());
+    serde_json::to_writer(&mut writer, response)?;
+    writer.write_all(b"\n")?;
+    Ok(writer.into_inner()?)
+}
+
+/// Bytes, kept in the pieces in which they were written. One block would grow by doubling, and
+/// locked memory would keep all of it resident.
+#[derive(Debug, Default)]
+struct Pieces(Vec<Vec<u8>>);
+
+impl Write for Pieces {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.0.push(bytes.to_vec());
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
 }

@@ -1,14 +1,23 @@
-use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::{self, JoinHandle};
+use std::time::Instant;
 
 use plesio_dataplane::{
-    ClockMode, Framing, Line, LineFormat, LineId, LineSetup, LineType, Payload, PseudowireId,
-    PseudowireSetup, Service, Time, Treatment, Uplink,
+    ClockMode, Line, LineFormat, LineId, LineSetup, LineType, Payload, PseudowireId,
+    PseudowireSetup, Service, Time, Treatment, Uplink, UplinkStatus,
 };
+use plesio_nic::uplink::Port;
 
 use super::*;
-use crate::control_socket::Client;
-use crate::report::Topic;
+use crate::control_socket::{Client, Request};
+use crate::forwarder::{self, Command, Forwarder};
+use crate::report::{Report, Topic};
+
+fn add_line(id: LineId, line_type: LineType, driver: Doomed) -> Command {
+    let setup = LineSetup::new(LineFormat::unframed(line_type), ClockMode::Internal);
+    Command::AddLine { id, setup, driver: Box::new(driver), line_count: 1, cost: 0.0 }
+}
 
 /// Brings its worker down once it is told to.
 struct Doomed(Arc<AtomicBool>);
@@ -39,13 +48,10 @@ fn spawn(folder: &Path, host: u8, doomed: Doomed) -> (oneshot::Sender<()>, JoinH
     let (stop, stopped) = oneshot::channel();
     std::fs::write(&path, config(host)).unwrap();
     let thread = thread::spawn(move || {
-        tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
-            let (daemon, inputs) = Daemon::start(&path, stopped).await?;
-            daemon.workers.tell(0, |worker, _| {
-                worker.engine.swap_line_driver(LineId(0), |_| Box::new(doomed))
-            });
-            daemon.run(inputs).await
-        })
+        let add =
+            |node: &mut Node| node.forwarder.send(0, add_line(LineId(1), LineType::E1, doomed));
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        runtime.block_on(run_with(&path, stopped, add))
     });
     (stop, thread)
 }
@@ -60,11 +66,13 @@ fn a_dead_worker_ends_the_daemon_with_an_error_and_the_peer_hears_of_it() {
         let request = Request::Show { topic: Some(Topic::Pseudowire), name: None };
         let client = Client::of(folder.path().join("2.sock"));
         let start = Instant::now();
-        while !client
-            .ask(&request)
-            .is_ok_and(|all| all["pseudowires"][0]["out_label"].is_number() == has_label)
-        {
-            assert!(start.elapsed() < Duration::from_secs(90), "{:?}", client.ask(&request));
+        let has_it = |report: Report| report.pseudowires.unwrap()[0].out_label.is_some();
+        while client.ask(&request).map(has_it).ok() != Some(has_label) {
+            assert!(
+                start.elapsed() < Duration::from_secs(90),
+                "{:?}",
+                client.ask::<serde_json::Value>(&request)
+            );
             thread::sleep(Duration::from_millis(20));
         }
     };
@@ -77,8 +85,8 @@ fn a_dead_worker_ends_the_daemon_with_an_error_and_the_peer_hears_of_it() {
     far.join().unwrap().unwrap();
 }
 
-/// Counts the turns of its engine.
-struct Watched(Arc<AtomicU32>);
+/// Counts the turns of its engine, and reports them as foreign frames.
+struct Watched(u64);
 
 impl Uplink for Watched {
     fn reserve(&mut self, _: usize) -> Option<&mut [u8]> {
@@ -90,8 +98,14 @@ impl Uplink for Watched {
     }
 
     fn receive(&mut self, _: &mut dyn FnMut(&[&[u8]])) -> bool {
-        self.0.fetch_add(1, Ordering::Relaxed);
+        self.0 += 1;
         false
+    }
+
+    fn status(&self) -> UplinkStatus {
+        let mut status = UplinkStatus::default();
+        status.foreign = self.0;
+        status
     }
 }
 
@@ -100,23 +114,32 @@ async fn a_worker_keeps_turning_while_it_adds_a_deep_buffer() {
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("pe.toml");
     std::fs::write(&path, config(1)).unwrap();
-    let workers =
-        Workers::start(&Config::load(&path).unwrap().workers, None, vec![vec![]], false).unwrap();
-    let turns = workers.ask(0, |worker, now| {
-        let turns = Arc::new(AtomicU32::new(0));
-        let line_type = LineType::E3;
-        worker.engine.add_uplink(Box::new(Watched(turns.clone())));
-        let format = LineFormat::new(line_type, Framing::Unframed, false).unwrap();
-        let line = LineSetup::new(format, ClockMode::Internal);
-        let driver = Doomed(Arc::default());
-        worker.engine.add_line(LineId(0), line, Box::new(driver), now).unwrap();
-        let payload = Payload::Satop { line_type, bytes: 1024, octet_aligned: false };
-        let service = Service::new(payload, None, 1400).unwrap();
-        let mut treatment = Treatment::default_for(&service, line_type);
-        treatment.jitter_buffer = *service.jitter_buffers().end();
-        let setup = PseudowireSetup::new(service, vec![LineId(0)], treatment, 1);
-        worker.add_pseudowire(PseudowireId(0), setup, 0.1);
-        turns.load(Ordering::Relaxed)
-    });
-    assert!(turns.await.unwrap() > 100);
+    let config = Config::load(&path).unwrap();
+    let settings = forwarder::Settings {
+        workers: &config.workers,
+        priority: None,
+        must_poll: false,
+        owners: Arc::default(),
+    };
+    let uplink = Port { driver: Box::new(Watched(0)), wakers: Vec::new() };
+    let (sender, mut events) = mpsc::unbounded_channel();
+    let mut forwarder = Forwarder::start(settings, vec![vec![uplink]], &sender).unwrap();
+    let line_type = LineType::E3;
+    let payload = Payload::Satop { line_type, bytes: 1024, octet_aligned: false };
+    let service = Service::new(payload, None, 1400).unwrap();
+    let mut treatment = Treatment::default_for(&service, line_type);
+    treatment.jitter_buffer = *service.jitter_buffers().end();
+    let setup = PseudowireSetup::new(service, vec![LineId(0)], treatment, 1);
+
+    forwarder.send(0, add_line(LineId(0), line_type, Doomed(Arc::default())));
+    forwarder.send(0, Command::ReadStatus);
+    forwarder.send(0, Command::AddPseudowire { id: PseudowireId(0), setup, cost: 0.1 });
+    forwarder.send(0, Command::ReadStatus);
+    forwarder.flush();
+    let mut turns_so_far = async || match events.recv().await {
+        Some(Event::Status(status)) => status.uplinks[0].foreign,
+        _ => panic!("the worker has not answered"),
+    };
+    let before = turns_so_far().await;
+    assert!(turns_so_far().await > before + 100);
 }

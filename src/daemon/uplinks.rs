@@ -1,7 +1,7 @@
 //! Keeps each uplink open on whatever interface or device has its name.
 //!
 //! Opening and closing a device can take seconds, so both happen on another thread. Meanwhile the
-//! workers have a port that moves nothing.
+//! workers have a driver that moves nothing.
 
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
@@ -11,14 +11,13 @@ use anyhow::{Context, Result};
 use plesio_dataplane::{Mac, Uplink, UplinkId, UplinkStatus};
 use plesio_nic::netlink::{Interface, InterfaceKind, Netlink};
 use plesio_nic::uplink::Port;
-use serde::Serialize;
 use tokio::sync::mpsc;
 
 use super::routing::{Exit, Link};
-use super::worker::Workers;
 use crate::config::{Config, UplinkConfig, UplinkDriver};
 use crate::drivers::{self, Attachment, Opener};
-use crate::report;
+use crate::forwarder::{Command, Forwarder};
+use crate::report::{LinkState, UplinkState, uplink_total};
 
 /// The wait after a device has failed to open. It is less than the second between two looks.
 const RETRY: Duration = Duration::from_millis(900);
@@ -27,16 +26,6 @@ const ADDRESS_OVERLAP: Duration = Duration::from_secs(5);
 
 /// An uplink's index, and how an attempt to open it has ended.
 pub(super) type Attempt = (usize, Result<(Vec<Port>, Attachment)>);
-
-#[derive(Clone, Copy, PartialEq, Serialize)]
-#[serde(rename_all = "kebab-case")]
-pub(super) enum UplinkState {
-    /// Its device is absent, or does not open.
-    Waiting,
-    /// It is disabled, or has no carrier.
-    Down,
-    Up,
-}
 
 enum Device {
     Open {
@@ -69,14 +58,17 @@ struct Entry {
     vlan: Option<Interface>,
     /// The counters of the drivers that it has had before.
     past: UplinkStatus,
+    /// The shares that the workers have been told to replace, and have yet to give back.
+    awaited_shares: usize,
+    /// What is to be closed once they have.
+    to_close: Option<(Vec<Port>, Device)>,
 }
 
 pub(super) struct Uplinks {
     entries: Vec<Entry>,
     opener: Arc<Opener>,
     netlink: Netlink,
-    pub attempts: mpsc::UnboundedReceiver<Attempt>,
-    sender: mpsc::UnboundedSender<Attempt>,
+    attempts: mpsc::UnboundedSender<Attempt>,
 }
 
 /// The driver of an uplink that is not open.
@@ -111,9 +103,13 @@ impl Device {
 }
 
 impl Uplinks {
-    /// Returns, for each worker, its port of every uplink. An absent device is waited for; any
+    /// Returns, for each worker, its share of every uplink. An absent device is waited for; any
     /// other failure is an error.
-    pub(super) fn open(config: &Config, opener: Opener) -> Result<(Uplinks, Vec<Vec<Port>>)> {
+    pub(super) fn open(
+        config: &Config,
+        opener: Opener,
+        attempts: mpsc::UnboundedSender<Attempt>,
+    ) -> Result<(Uplinks, Vec<Vec<Port>>)> {
         let netlink = Netlink::open()?;
         let workers = config.workers.count;
         let are_present: Vec<bool> =
@@ -131,17 +127,20 @@ impl Uplinks {
                 Err(error) if may_wait => (unplugged(workers), Device::failed(&error)),
                 Err(error) => return Err(error.context(context())),
             };
-            shares.iter_mut().zip(ports).for_each(|(share, port)| share.push(port));
+            for (share, port) in shares.iter_mut().zip(ports) {
+                share.push(port);
+            }
             entries.push(Entry {
                 device,
                 last_attempt: None,
                 port: None,
                 vlan: None,
                 past: UplinkStatus::default(),
+                awaited_shares: 0,
+                to_close: None,
             });
         }
-        let (sender, attempts) = mpsc::unbounded_channel();
-        Ok((Uplinks { entries, opener: Arc::new(opener), netlink, attempts, sender }, shares))
+        Ok((Uplinks { entries, opener: Arc::new(opener), netlink, attempts }, shares))
     }
 
     pub(super) fn is_any_waiting(&self) -> bool {
@@ -149,7 +148,7 @@ impl Uplinks {
     }
 
     /// Asks the kernel again, and acts on what has changed.
-    pub(super) async fn follow(&mut self, config: &Config, workers: &Workers) -> Result<()> {
+    pub(super) fn follow(&mut self, config: &Config, forwarder: &mut Forwarder) {
         let has_vlans = config.uplinks.values().any(|uplink| uplink.vlan.is_some());
         let all = if has_vlans { self.netlink.interfaces() } else { Vec::new() };
         for (index, (name, uplink)) in config.uplinks.iter().enumerate() {
@@ -168,9 +167,9 @@ impl Uplinks {
                     match attachment.loss(entry.port.as_ref()) {
                         Some(loss) => {
                             tracing::warn!(name, "uplink closed: {loss}");
-                            self.reopen(index, uplink, loss, workers).await?;
+                            self.begin_closing(index, loss, forwarder);
                         }
-                        None => self.follow_port(index, uplink, config.uplinks.len(), workers),
+                        None => self.follow_port(index, uplink, config.uplinks.len(), forwarder),
                     }
                 }
                 (Device::Closed { retry_at: None, .. }, _) => {}
@@ -185,13 +184,12 @@ impl Uplinks {
                 }
             }
         }
-        Ok(())
     }
 
     /// Drops `old`, and then tries to open the uplink.
     fn attempt(&mut self, index: usize, config: &UplinkConfig, old: impl Send + 'static) {
         let opener = self.opener.clone();
-        let sender = self.sender.clone();
+        let sender = self.attempts.clone();
         let config = config.clone();
         let reopen = move || {
             drop(old);
@@ -209,36 +207,48 @@ impl Uplinks {
         }
     }
 
-    async fn reopen(
-        &mut self,
-        index: usize,
-        config: &UplinkConfig,
-        loss: &str,
-        workers: &Workers,
-    ) -> Result<()> {
-        let ports =
-            workers.exchange_ports(UplinkId(index as u32), unplugged(workers.len())).await?;
+    /// Gives each worker a new share of the uplink. The old ones come to [`take_back`](Uplinks::take_back).
+    fn replace_shares(&mut self, index: usize, shares: Vec<Port>, forwarder: &mut Forwarder) {
+        for (worker, share) in shares.into_iter().enumerate() {
+            forwarder.send(worker, Command::ReplaceUplink { id: UplinkId(index as u32), share });
+            self.entries[index].awaited_shares += 1;
+        }
+    }
+
+    fn begin_closing(&mut self, index: usize, loss: &str, forwarder: &mut Forwarder) {
+        self.replace_shares(index, unplugged(forwarder.worker_count()), forwarder);
         let entry = &mut self.entries[index];
-        let counters = ports.iter().map(|port| port.driver.status());
-        entry.past = report::uplink_total(counters.chain([entry.past.clone()]));
-        entry.past.mode = None;
         let closed = Device::Closed { reason: loss.to_owned(), retry_at: None };
-        let device = std::mem::replace(&mut entry.device, closed);
-        self.attempt(index, config, (ports, device));
-        Ok(())
+        entry.to_close = Some((Vec::new(), std::mem::replace(&mut entry.device, closed)));
+    }
+
+    /// With the last share of a device that is lost, it is closed and opened again.
+    pub(super) fn take_back(&mut self, id: UplinkId, share: Option<Port>, config: &Config) {
+        let index = id.0 as usize;
+        let entry = &mut self.entries[index];
+        entry.awaited_shares -= 1;
+        if let (Some((shares, _)), Some(share)) = (&mut entry.to_close, share) {
+            entry.past = uplink_total([entry.past.clone(), share.driver.status()]);
+            entry.past.mode = None;
+            shares.push(share);
+        }
+        if entry.awaited_shares == 0
+            && let Some(old) = entry.to_close.take()
+        {
+            self.attempt(index, &config.uplinks[index], old);
+        }
     }
 
     /// Call [`follow`](Uplinks::follow) next.
-    pub(super) async fn conclude(&mut self, attempt: Attempt, workers: &Workers) -> Result<()> {
+    pub(super) fn conclude(&mut self, attempt: Attempt, forwarder: &mut Forwarder) {
         let (index, outcome) = attempt;
         self.entries[index].device = match outcome {
-            Ok((ports, attachment)) => {
-                workers.exchange_ports(UplinkId(index as u32), ports).await?;
+            Ok((shares, attachment)) => {
+                self.replace_shares(index, shares, forwarder);
                 Device::Open { attachment, overlap_ends: None }
             }
             Err(error) => Device::failed(&error),
         };
-        Ok(())
     }
 
     /// Follows the changes for which an uplink need not be closed.
@@ -247,7 +257,7 @@ impl Uplinks {
         index: usize,
         config: &UplinkConfig,
         count: usize,
-        workers: &Workers,
+        forwarder: &mut Forwarder,
     ) {
         let Entry {
             device: Device::Open { attachment, overlap_ends }, port: Some(port), vlan, ..
@@ -265,15 +275,9 @@ impl Uplinks {
         if needs_setting && self.netlink.ignore_routes_without_carrier(network.index).is_ok() {
             tracing::info!("set ignore_routes_with_linkdown on {}", network.name);
         }
-        let set_address = |address: Mac, former: Option<Mac>| {
-            for worker in 0..workers.len() {
-                workers.tell(worker, move |worker, _| {
-                    worker.engine.swap_uplink_driver(UplinkId(index as u32), |mut driver| {
-                        driver.set_address(address, former);
-                        (driver, ())
-                    });
-                });
-            }
+        let id = UplinkId(index as u32);
+        let mut set_address = |address: Mac, former: Option<Mac>| {
+            forwarder.send_to_all(|| Command::SetUplinkAddress { id, address, former });
         };
         if network.mac != *address {
             set_address(network.mac, Some(std::mem::replace(address, network.mac)));
@@ -287,21 +291,20 @@ impl Uplinks {
         }
     }
 
-    /// With the reason, unless it is up.
-    pub(super) fn state(&self, index: usize) -> (UplinkState, Option<String>) {
+    pub(super) fn state(&self, index: usize) -> LinkState {
         let Entry { device, port, vlan, .. } = &self.entries[index];
         if let Device::Closed { reason, .. } = device {
-            return (UplinkState::Waiting, Some(reason.clone()));
+            return LinkState { state: UplinkState::Waiting, reason: Some(reason.clone()) };
         }
         let Some(Interface { name, is_enabled, .. }) = port.iter().chain(vlan).find(|it| !it.is_up)
         else {
-            return (UplinkState::Up, None);
+            return LinkState { state: UplinkState::Up, reason: None };
         };
         let reason = match is_enabled {
             true => format!("{name} has no carrier"),
             false => format!("{name} is down; try `ip link set {name} up`"),
         };
-        (UplinkState::Down, Some(reason))
+        LinkState { state: UplinkState::Down, reason: Some(reason) }
     }
 
     /// The counters and the mode that its present drivers do not know of.
@@ -323,7 +326,7 @@ impl Uplinks {
                 network: vlan.as_ref().unwrap_or(port).clone(),
             });
             let fault =
-                self.state(index).1.map(|reason| format!("uplink {name} is down: {reason}"));
+                self.state(index).reason.map(|reason| format!("uplink {name} is down: {reason}"));
             Exit { name: name.clone(), config: uplink.clone(), link, fault }
         };
         config.uplinks.iter().enumerate().map(exit).collect()

@@ -4,10 +4,6 @@
 //! withdrawal also stops the direction that works, and the alarms that the packets carry.
 
 use plesio_dataplane::{PlayoutState, PseudowireStatus};
-use plesio_nic::clock;
-
-use super::Daemon;
-use crate::config::{Labelling, Withdraw};
 
 /// RFC 5087's 2.5 s, in looks that are a second apart.
 const SECONDS_TO_FAIL: u8 = 3;
@@ -23,7 +19,7 @@ pub(super) struct Withdrawal {
 
 impl Withdrawal {
     /// Is called once a second. Returns whether the label is now to be withheld.
-    fn after_second(&mut self, has_line_fault: bool, has_path_defect: bool) -> bool {
+    pub(super) fn after_second(&mut self, has_line_fault: bool, has_path_defect: bool) -> bool {
         let (counts, limit) = match self.is_withheld {
             false => (has_line_fault || has_path_defect, SECONDS_TO_FAIL),
             true => (!has_line_fault, SECONDS_TO_RETRY),
@@ -37,28 +33,9 @@ impl Withdrawal {
     }
 }
 
-impl Daemon {
-    pub(super) fn judge_withdrawal(&mut self, name: &str, status: &PseudowireStatus) {
-        let config = &self.config.pseudowires[name];
-        let Labelling::Ldp { id, .. } = &config.labelling else { return };
-        let has_line_fault = config.circuit.lines.iter().any(|line| self.lines[line].is_faulty);
-        let Some(entry) = self.pseudowires.get_mut(name) else { return };
-        let has_defect =
-            status.playout == PlayoutState::PacketLoss || status.remote.fault || status.remote.loss;
-        let is_withheld = match config.withdraw {
-            Withdraw::Never => false,
-            Withdraw::OnLineFault => {
-                has_line_fault && self.agent.binding(config.peer, id).uses_withdraw_method
-            }
-            Withdraw::OnFailure => {
-                let has_path_defect = has_defect && entry.reach.out_label.is_some();
-                entry.withdrawal.after_second(has_line_fault, has_path_defect)
-            }
-        };
-        if std::mem::replace(&mut entry.withdrawal.is_withheld, is_withheld) != is_withheld {
-            self.agent.withhold(config.peer, id, is_withheld, clock::now());
-        }
-    }
+/// Packets are being lost in either direction, or the far line is in fault.
+pub(super) fn has_path_defect(status: &PseudowireStatus) -> bool {
+    status.playout == PlayoutState::PacketLoss || status.remote.fault || status.remote.loss
 }
 
 #[cfg(test)]

@@ -1,144 +1,177 @@
-//! A report's JSON in Prometheus's text format.
+//! A report in Prometheus's text format.
 
-use std::fmt::Write;
+use std::fmt::{Display, Write};
 
-use plesio_dataplane::Defect;
-use serde_json::{Value, json};
+use plesio_control::gmpls::LspState;
+use plesio_control::ldp::SessionState;
+use plesio_dataplane::{Alarm, ClockState, Defect};
 
-use super::Topic;
-use super::render::entries;
+use super::Report;
+use super::circuits::{LineReport, PseudowireReport};
+use super::host::{UplinkReport, UplinkState, WorkerReport};
+use super::reasons::State;
+use super::render::cell_of;
+use super::signalling::{LspReport, NeighborReport, TeLinkReport};
+use crate::text::printable;
 
-enum Source {
-    Counter,
-    /// With the factor that gives base units.
-    Gauge(f64),
-    /// 1 if the field has this value.
-    Is(&'static str),
-    /// A series for each of these, with this label: 1 if the field is it, or lists it.
-    Each(&'static str, fn() -> Value),
+const MICRO: f64 = 1e-6;
+const LINE_ALARMS: [Alarm; 5] = [Alarm::Los, Alarm::Ais, Alarm::Lof, Alarm::Rai, Alarm::Lomf];
+const CLOCK_STATES: [ClockState; 4] =
+    [ClockState::FreeRun, ClockState::Acquiring, ClockState::Locked, ClockState::Holdover];
+
+/// Where a metric gets its value. An entry for which that is None has no series.
+enum Source<T> {
+    Counter(fn(&T) -> Option<u64>),
+    /// In base units.
+    Gauge(fn(&T) -> Option<f64>),
+    /// 1 or 0.
+    Flag(fn(&T) -> Option<bool>),
+    /// A flag for each value of one more label. The second function gets the value's index.
+    Each(&'static str, fn() -> Vec<String>, fn(&T, usize) -> Option<bool>),
 }
 
-use Source::{Counter, Each, Gauge, Is};
+use Source::{Counter, Each, Flag, Gauge};
 
-const MICRO: Source = Gauge(1e-6);
+/// The end of its name, its source and its help.
+type Metric<T> = (&'static str, Source<T>, &'static str);
 
-/// Each metric's name, its JSON pointer, its kind and its help.
+// G.826 takes seconds back when they prove unavailable, so those three are gauges.
 #[rustfmt::skip]
-fn metrics(topic: Topic) -> &'static [(&'static str, &'static str, Source, &'static str)] {
-    match topic {
-        // G.826 takes seconds back when they prove unavailable, so those three are gauges.
-        Topic::Pseudowire => &[
-            ("up", "/state", Is("up"), "Whether the far end's bits are being played"),
-            ("alarm", "/alarms", Each("alarm", || json!(Defect::ALL)), "Whether the alarm is raised"),
-            ("sent_packets_total", "/counters/tx", Counter, "Packets sent"),
-            ("received_packets_total", "/counters/rx", Counter, "Packets received"),
-            ("missing_packets_total", "/counters/missing", Counter, "Packets not there when their turn came"),
-            ("reordered_packets_total", "/counters/reordered", Counter, "Packets overtaken, but in time"),
-            ("late_packets_total", "/counters/late", Counter, "Packets that came after their turn"),
-            ("duplicate_packets_total", "/counters/duplicate", Counter, "Packets that came twice"),
-            ("malformed_packets_total", "/counters/malformed", Counter, "Packets that could not be used"),
-            ("stray_packets_total", "/counters/stray", Counter, "Packets of another circuit"),
-            ("shed_packets_total", "/counters/rx_shed", Counter, "Packets dropped while it was shed"),
-            ("underruns_total", "/counters/underruns", Counter, "Underruns of the jitter buffer"),
-            ("overruns_total", "/counters/overruns", Counter, "Overruns of the jitter buffer"),
-            ("recentres_total", "/counters/recentres", Counter, "Times that the buffer was centred again"),
-            ("restarts_total", "/counters/restarts", Counter, "Times that the far end began a new sequence"),
-            ("outages_total", "/counters/outages", Counter, "Times that playout entered the loss state"),
-            ("send_drops_total", "/counters/tx_dropped", Counter, "Packets for which the uplink had no room"),
-            ("slips_total", "/counters/slips", Counter, "Frames repeated or dropped to follow a clock"),
-            ("errored_seconds", "/performance/es", Gauge(1.0), "G.826 errored seconds"),
-            ("severely_errored_seconds", "/performance/ses", Gauge(1.0), "G.826 severely errored seconds"),
-            ("unavailable_seconds", "/performance/uas", Gauge(1.0), "G.826 unavailable seconds"),
-            ("buffer_fill_seconds", "/fill/mean_us", MICRO, "Mean wait in the jitter buffer"),
-            ("buffer_least_fill_seconds", "/fill/min_us", MICRO, "Shortest wait in the last half second"),
-            ("delay_variation_p99_seconds", "/delay_variation/p99_us", MICRO, "Delay variation since the last clearing"),
-        ],
-        Topic::Line => &[
-            ("alarm", "/alarms", Each("alarm", || json!(["los", "ais", "lof", "rai", "lomf"])), "Whether the line has the alarm"),
-            ("clock_state", "/clock/state", Each("state", || json!(["free-run", "acquiring", "locked", "holdover"])), "The state of its clock"),
-            ("clock_offset_ratio", "/clock/offset_ppm", MICRO, "Its clock's offset from the nominal rate"),
-            ("crc_errors_total", "/counters/crc_errors", Counter, "Blocks received with a wrong CRC"),
-            ("frame_losses_total", "/counters/frame_losses", Counter, "Losses of frame alignment"),
-            ("framing_errors_total", "/counters/framing_errors", Counter, "Wrong frame alignment words"),
-            ("remote_crc_errors_total", "/counters/remote_crc_errors", Counter, "Blocks that the customer received with errors"),
-            ("device_overruns_total", "/device/overruns", Counter, "Times that bits to or from the device were dropped"),
-            ("device_underruns_total", "/device/underruns", Counter, "Times that bits to or from the device were filled in"),
-            ("pattern_errors_total", "/bert/errors", Counter, "Wrong bits in the test pattern"),
-        ],
-        Topic::Neighbor => &[("up", "/state", Is("operational"), "Whether the LDP session is up")],
-        Topic::Lsp => &[("up", "/state", Is("up"), "Whether the LSP is up")],
-        Topic::TeLink => &[("load_ratio", "/load", Gauge(1.0), "The share of the link that is reserved")],
-        Topic::Uplink => &[
-            ("up", "/state", Is("up"), "Whether it is open and has a carrier"),
-            ("sent_packets_total", "/tx", Counter, "Packets sent"),
-            ("received_packets_total", "/rx", Counter, "Packets received"),
-            ("stray_packets_total", "/stray", Counter, "Packets with a label that no pseudowire has"),
-            ("foreign_frames_total", "/foreign", Counter, "Frames that were not MPLS, or were for another address or VLAN"),
-            ("send_drops_total", "/tx_dropped", Counter, "Packets dropped on the way out"),
-            ("receive_drops_total", "/rx_dropped", Counter, "Packets dropped on the way in"),
-        ],
-        Topic::Worker => &[
-            ("load_ratio", "/load", Gauge(1.0), "The share of the last second that it was awake"),
-            ("overloads_total", "/overloads", Counter, "Times that it fell behind"),
-            ("shed_circuits", "/shed", Gauge(1.0), "Circuits that it has stopped, to keep up with the others"),
-        ],
-    }
-}
+const PSEUDOWIRE: &[Metric<PseudowireReport>] = &[
+    ("up", Flag(|it| Some(it.state == State::Up)), "Whether the far end's bits are being played"),
+    ("alarm", Each("alarm", || words(Defect::ALL), |it, index| Some(it.monitoring.as_ref()?.alarms.contains(&Defect::ALL[index]))), "Whether the alarm is raised"),
+    ("sent_packets_total", Counter(|it| Some(it.counters.tx)), "Packets sent"),
+    ("received_packets_total", Counter(|it| Some(it.counters.rx)), "Packets received"),
+    ("missing_packets_total", Counter(|it| Some(it.counters.missing)), "Packets not there when their turn came"),
+    ("reordered_packets_total", Counter(|it| Some(it.counters.reordered)), "Packets overtaken, but in time"),
+    ("late_packets_total", Counter(|it| Some(it.counters.late)), "Packets that came after their turn"),
+    ("duplicate_packets_total", Counter(|it| Some(it.counters.duplicate)), "Packets that came twice"),
+    ("malformed_packets_total", Counter(|it| Some(it.counters.malformed)), "Packets that could not be used"),
+    ("stray_packets_total", Counter(|it| Some(it.counters.stray)), "Packets of another circuit"),
+    ("shed_packets_total", Counter(|it| Some(it.counters.rx_shed)), "Packets dropped while it was shed"),
+    ("underruns_total", Counter(|it| Some(it.counters.underruns)), "Underruns of the jitter buffer"),
+    ("overruns_total", Counter(|it| Some(it.counters.overruns)), "Overruns of the jitter buffer"),
+    ("recentres_total", Counter(|it| Some(it.counters.recentres)), "Times that the buffer was centred again"),
+    ("restarts_total", Counter(|it| Some(it.counters.restarts)), "Times that the far end began a new sequence"),
+    ("outages_total", Counter(|it| Some(it.counters.outages)), "Times that playout entered the loss state"),
+    ("send_drops_total", Counter(|it| Some(it.counters.tx_dropped)), "Packets for which the uplink had no room"),
+    ("slips_total", Counter(|it| Some(it.counters.slips)), "Frames repeated or dropped to follow a clock"),
+    ("errored_seconds", Gauge(|it| Some(it.performance()?.es.into())), "G.826 errored seconds"),
+    ("severely_errored_seconds", Gauge(|it| Some(it.performance()?.ses.into())), "G.826 severely errored seconds"),
+    ("unavailable_seconds", Gauge(|it| Some(it.performance()?.uas.into())), "G.826 unavailable seconds"),
+    ("buffer_fill_seconds", Gauge(|it| Some(it.fill?.mean_us * MICRO)), "Mean wait in the jitter buffer"),
+    ("buffer_least_fill_seconds", Gauge(|it| Some(it.fill?.min_us * MICRO)), "Shortest wait in the last half second"),
+    ("delay_variation_p99_seconds", Gauge(|it| Some(it.delay_variation?.p99_us * MICRO)), "Delay variation since the last clearing"),
+];
 
-fn quoted(value: &Value) -> String {
-    let text = value
-        .as_str()
-        .map_or_else(|| value.to_string(), |text| crate::text::printable(text).into_owned());
-    format!("\"{}\"", text.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n"))
-}
+#[rustfmt::skip]
+const LINE: &[Metric<LineReport>] = &[
+    ("alarm", Each("alarm", || words(&LINE_ALARMS), |it, index| Some(it.alarms.contains(&LINE_ALARMS[index]))), "Whether the line has the alarm"),
+    ("clock_state", Each("state", || words(&CLOCK_STATES), |it, index| Some(it.clock.state == CLOCK_STATES[index])), "The state of its clock"),
+    ("clock_offset_ratio", Gauge(|it| Some(it.clock.offset_ppm * MICRO)), "Its clock's offset from the nominal rate"),
+    ("crc_errors_total", Counter(|it| Some(it.counters.crc_errors)), "Blocks received with a wrong CRC"),
+    ("frame_losses_total", Counter(|it| Some(it.counters.frame_losses)), "Losses of frame alignment"),
+    ("framing_errors_total", Counter(|it| Some(it.counters.framing_errors)), "Wrong frame alignment words"),
+    ("remote_crc_errors_total", Counter(|it| Some(it.counters.remote_crc_errors)), "Blocks that the customer received with errors"),
+    ("device_overruns_total", Counter(|it| Some(it.device?.overruns)), "Times that bits to or from the device were dropped"),
+    ("device_underruns_total", Counter(|it| Some(it.device?.underruns)), "Times that bits to or from the device were filled in"),
+    ("pattern_errors_total", Counter(|it| Some(it.bert.as_ref()?.errors)), "Wrong bits in the test pattern"),
+];
 
-/// LSPs from different nodes may share a name.
-fn labels(topic: Topic, entry: &Value) -> String {
-    let keys: &[&str] = match topic {
-        Topic::Neighbor => &["address"],
-        Topic::Lsp => &["name", "ingress", "id"],
-        _ => &["name"],
-    };
-    keys.iter().map(|key| format!("{key}={}", quoted(&entry[key]))).collect::<Vec<_>>().join(",")
-}
+#[rustfmt::skip]
+const NEIGHBOR: &[Metric<NeighborReport>] = &[
+    ("up", Flag(|it| Some(it.state == SessionState::Operational)), "Whether the LDP session is up"),
+];
 
-pub(crate) fn render(report: &Value) -> String {
+#[rustfmt::skip]
+const LSP: &[Metric<LspReport>] = &[
+    ("up", Flag(|it| Some(it.state == LspState::Up)), "Whether the LSP is up"),
+];
+
+#[rustfmt::skip]
+const TE_LINK: &[Metric<TeLinkReport>] = &[
+    ("load_ratio", Gauge(|it| Some(it.usage.as_ref()?.load)), "The share of the link that is reserved"),
+];
+
+#[rustfmt::skip]
+const UPLINK: &[Metric<UplinkReport>] = &[
+    ("up", Flag(|it| Some(it.link.as_ref()?.state == UplinkState::Up)), "Whether it is open and has a carrier"),
+    ("sent_packets_total", Counter(|it| Some(it.status.tx)), "Packets sent"),
+    ("received_packets_total", Counter(|it| Some(it.status.rx)), "Packets received"),
+    ("stray_packets_total", Counter(|it| Some(it.status.stray)), "Packets with a label that no pseudowire has"),
+    ("foreign_frames_total", Counter(|it| Some(it.status.foreign)), "Frames that were not MPLS, or were for another address or VLAN"),
+    ("send_drops_total", Counter(|it| Some(it.status.tx_dropped)), "Packets dropped on the way out"),
+    ("receive_drops_total", Counter(|it| Some(it.status.rx_dropped)), "Packets dropped on the way in"),
+];
+
+#[rustfmt::skip]
+const WORKER: &[Metric<WorkerReport>] = &[
+    ("load_ratio", Gauge(|it| Some(it.load)), "The share of the last second that it was awake"),
+    ("overloads_total", Counter(|it| Some(it.overloads)), "Times that it fell behind"),
+    ("shed_circuits", Gauge(|it| Some(it.shed as f64)), "Circuits that it has stopped, to keep up with the others"),
+];
+
+pub(crate) fn render(report: &Report) -> String {
     let mut text = String::new();
-    for &topic in <Topic as clap::ValueEnum>::value_variants() {
-        let entries: Vec<_> =
-            entries(report, topic).iter().map(|entry| (labels(topic, entry), entry)).collect();
-        for (name, pointer, source, help) in metrics(topic) {
-            let name = format!("plesio_{}_{name}", topic.key().trim_end_matches('s'));
-            let kind = if matches!(source, Counter) { "counter" } else { "gauge" };
-            let _ = writeln!(text, "# HELP {name} {help}.\n# TYPE {name} {kind}");
-            let choices = if let Each(_, choices) = source { choices() } else { Value::Null };
-            for (labels, field) in
-                entries.iter().filter_map(|(labels, entry)| Some((labels, entry.pointer(pointer)?)))
-            {
-                let _ = match (source, field.as_f64()) {
-                    (Is(wanted), _) => {
-                        writeln!(text, "{name}{{{labels}}} {}", u8::from(field == wanted))
+    let out = &mut text;
+    write_topic(out, "pseudowire", &report.pseudowires, PSEUDOWIRE, |it| label("name", &it.name));
+    write_topic(out, "line", &report.lines, LINE, |it| label("name", &it.name));
+    write_topic(out, "neighbor", &report.neighbors, NEIGHBOR, |it| label("address", it.address));
+    // LSPs from different nodes may share a name.
+    write_topic(out, "lsp", &report.lsps, LSP, |it| {
+        [label("name", &it.name), label("ingress", it.ingress), label("id", it.id)].join(",")
+    });
+    write_topic(out, "te_link", &report.te_links, TE_LINK, |it| label("name", &it.name));
+    write_topic(out, "uplink", &report.uplinks, UPLINK, |it| label("name", &it.name));
+    write_topic(out, "worker", &report.workers, WORKER, |it| label("name", &it.name));
+    text
+}
+
+/// The values as the JSON spells them.
+fn words<T: serde::Serialize>(values: &[T]) -> Vec<String> {
+    values.iter().map(cell_of).collect()
+}
+
+fn label(key: &str, value: impl Display) -> String {
+    let escaped = printable(&value.to_string()).replace('\\', "\\\\").replace('"', "\\\"");
+    format!("{key}=\"{escaped}\"")
+}
+
+fn write_topic<T>(
+    text: &mut String,
+    topic: &str,
+    entries: &Option<Vec<T>>,
+    metrics: &[Metric<T>],
+    labels_of: fn(&T) -> String,
+) {
+    let entries: Vec<(String, &T)> =
+        entries.iter().flatten().map(|it| (labels_of(it), it)).collect();
+    for (ending, source, help) in metrics {
+        let name = format!("plesio_{topic}_{ending}");
+        let kind = if matches!(source, Counter(_)) { "counter" } else { "gauge" };
+        let _ = writeln!(text, "# HELP {name} {help}.\n# TYPE {name} {kind}");
+        let choices: Vec<String> = match source {
+            Each(key, values, _) => values().iter().map(|value| label(key, value)).collect(),
+            _ => Vec::new(),
+        };
+        for (labels, entry) in &entries {
+            match source {
+                Counter(read) => write_series(text, &name, labels, read(entry)),
+                Gauge(read) => write_series(text, &name, labels, read(entry)),
+                Flag(read) => write_series(text, &name, labels, read(entry).map(u8::from)),
+                Each(_, _, read) => {
+                    for (index, choice) in choices.iter().enumerate() {
+                        let labels = format_args!("{labels},{choice}");
+                        write_series(text, &name, labels, read(entry, index).map(u8::from));
                     }
-                    (Each(label, _), _) => {
-                        choices.as_array().into_iter().flatten().try_for_each(|choice| {
-                            let has_it = field == choice
-                                || field.as_array().is_some_and(|all| all.contains(choice));
-                            writeln!(
-                                text,
-                                "{name}{{{labels},{label}={}}} {}",
-                                quoted(choice),
-                                u8::from(has_it)
-                            )
-                        })
-                    }
-                    (Counter, Some(_)) => writeln!(text, "{name}{{{labels}}} {field}"),
-                    (Gauge(factor), Some(value)) => {
-                        writeln!(text, "{name}{{{labels}}} {}", value * factor)
-                    }
-                    (_, None) => Ok(()),
-                };
+                }
             }
         }
     }
-    text
+}
+
+fn write_series(text: &mut String, name: &str, labels: impl Display, value: Option<impl Display>) {
+    if let Some(value) = value {
+        let _ = writeln!(text, "{name}{{{labels}}} {value}");
+    }
 }

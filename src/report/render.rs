@@ -1,96 +1,16 @@
-//! A report's JSON, for people: a table for each topic, or every field of one entry.
+//! JSON for people: one value as a table's cell, or every field of one entry.
 
-use clap::ValueEnum;
+use serde::Serialize;
 use serde_json::Value;
 
-use super::Topic;
 use crate::text::{printable, table};
 
-/// Each column's heading, and the JSON pointer to its value.
-pub(crate) fn columns(topic: Topic) -> &'static [(&'static str, &'static str)] {
-    match topic {
-        Topic::Pseudowire => &[
-            ("PSEUDOWIRE", "/name"),
-            ("STATE", "/state"),
-            ("SERVICE", "/service"),
-            ("PEER", "/peer"),
-            ("IN", "/in_label"),
-            ("OUT", "/out_label"),
-            ("TX", "/counters/tx"),
-            ("RX", "/counters/rx"),
-            ("MISSING", "/counters/missing"),
-            ("FILL µs", "/fill/mean_us"),
-            ("ES", "/performance/es"),
-            ("ALARMS", "/alarms"),
-        ],
-        Topic::Line => &[
-            ("LINE", "/name"),
-            ("TYPE", "/type"),
-            ("FRAMING", "/framing"),
-            ("DRIVER", "/driver"),
-            ("ALARMS", "/alarms"),
-            ("CLOCK", "/clock/mode"),
-            ("STATE", "/clock/state"),
-            ("PPM", "/clock/offset_ppm"),
-            ("SYNC", "/bert/sync"),
-            ("BIT ERRORS", "/bert/errors"),
-            ("TEST", "/test"),
-        ],
-        Topic::Neighbor => &[
-            ("NEIGHBOR", "/address"),
-            ("STATE", "/state"),
-            ("ROLE", "/role"),
-            ("UP s", "/uptime_s"),
-            ("MD5", "/md5"),
-            ("PSEUDOWIRES", "/pseudowires"),
-            ("MAPPINGS", "/mappings"),
-        ],
-        Topic::Lsp => &[
-            ("LSP", "/name"),
-            ("STATE", "/state"),
-            ("SIGNAL", "/signal"),
-            ("ROLE", "/role"),
-            ("PROTOCOL", "/protocol"),
-            ("INGRESS", "/ingress"),
-            ("EGRESS", "/egress"),
-            ("ID", "/id"),
-            ("FROM", "/from/link"),
-            ("TO", "/to/link"),
-        ],
-        Topic::TeLink => &[
-            ("TE-LINK", "/name"),
-            ("TYPE", "/type"),
-            ("NEIGHBOR", "/neighbor"),
-            ("CONTROL", "/control"),
-            ("LSPS", "/lsps"),
-            ("LOAD", "/load"),
-        ],
-        Topic::Uplink => &[
-            ("UPLINK", "/name"),
-            ("STATE", "/state"),
-            ("DRIVER", "/driver"),
-            ("INTERFACE", "/interface"),
-            ("MODE", "/mode"),
-            ("TX", "/tx"),
-            ("RX", "/rx"),
-            ("STRAY", "/stray"),
-            ("FOREIGN", "/foreign"),
-            ("TX DROPPED", "/tx_dropped"),
-            ("RX DROPPED", "/rx_dropped"),
-        ],
-        Topic::Worker => &[
-            ("WORKER", "/name"),
-            ("LINES", "/lines"),
-            ("PRIORITY", "/priority"),
-            ("LOAD", "/load"),
-            ("LATE p99 µs", "/lateness/p99_us"),
-            ("LATE max µs", "/lateness/max_us"),
-            ("OVERLOADS", "/overloads"),
-            ("SHED", "/shed"),
-        ],
-    }
+/// The same as [`cell`], for a value that is not JSON yet.
+pub(crate) fn cell_of(value: &impl Serialize) -> String {
+    cell(serde_json::to_value(value).ok().as_ref())
 }
 
+/// A value in few characters, and safe to print.
 pub(crate) fn cell(value: Option<&Value>) -> String {
     match value.unwrap_or(&Value::Null) {
         Value::Null => "-".to_owned(),
@@ -108,47 +28,6 @@ pub(crate) fn cell(value: Option<&Value>) -> String {
         },
         other => printable(&other.to_string()).into_owned(),
     }
-}
-
-pub(crate) fn entries(report: &Value, topic: Topic) -> &[Value] {
-    report[topic.key()].as_array().map_or(&[], Vec::as_slice)
-}
-
-/// Each table is followed by the reasons of its entries.
-pub(crate) fn tables(report: &Value) -> String {
-    let section = |topic: &Topic| {
-        let columns = columns(*topic);
-        let entries = Some(entries(report, *topic)).filter(|entries| !entries.is_empty())?;
-        let rows = entries
-            .iter()
-            .map(|entry| columns.iter().map(|(_, pointer)| cell(entry.pointer(pointer))).collect());
-        let explained = entries.iter().filter(|entry| entry["reason"].is_string());
-        let reasons: String = explained
-            .map(|entry| {
-                format!("\n  {}: {}", cell(entry.pointer(columns[0].1)), cell(entry.get("reason")))
-            })
-            .collect();
-        Some(
-            table(&columns.iter().map(|(heading, _)| *heading).collect::<Vec<_>>(), rows)
-                + &reasons,
-        )
-    };
-    let sections: Vec<String> = Topic::value_variants().iter().filter_map(section).collect();
-    if sections.is_empty() {
-        "There is nothing of this kind.".to_owned()
-    } else {
-        sections.join("\n\n")
-    }
-}
-
-/// The used and free timeslots of each TE link.
-pub(crate) fn maps(report: &Value) -> String {
-    let map = |link: &Value| {
-        let rows = link["map"].as_array().filter(|rows| !rows.is_empty())?;
-        let rows: Vec<String> = rows.iter().map(|row| cell(Some(row))).collect();
-        Some(format!("\n\n{}\n  {}", cell(link.get("name")), rows.join("\n  ")))
-    };
-    entries(report, Topic::TeLink).iter().filter_map(map).collect()
 }
 
 fn history(quarters: &[Value]) -> Option<String> {

@@ -231,3 +231,30 @@ fn a_peer_that_floods_or_talks_nonsense_harms_only_its_own_session() {
         (&"operational".into(), 0)
     );
 }
+
+#[test]
+fn a_reload_that_hangs_holds_up_no_protocol_timer() {
+    needs!("root");
+    let ends = linked(1);
+    let config = |side: usize| {
+        format!("ldp.keepalive = '4s'\n{}{}", head(side, "af-packet"), e1(side, "a", "id = 1"))
+    };
+    let [near, far] = [0, 1].map(|side| Pe::start(Some(&ends[side]), &config(side)));
+    far.wait_for("/pseudowires/0/state", "up");
+    let uptime = |report: &serde_json::Value| report["neighbors"][0]["uptime_s"].as_u64();
+
+    // Reading a pipe lasts until its writer closes it. Opening it shows that the reload has begun.
+    let path = near.folder.path("pe.toml");
+    std::fs::remove_file(&path).unwrap();
+    stdout(near.folder.run("mkfifo", "pe.toml"));
+    near.process.signal(Signal::HUP);
+    let mut pipe = std::fs::File::options().write(true).open(&path).unwrap();
+    let before = uptime(&far.show()).unwrap();
+    far.wait("two hold times", |report| {
+        uptime(report).expect("the session has ended") > before + 8
+    });
+
+    std::io::Write::write_all(&mut pipe, config(0).as_bytes()).unwrap();
+    drop(pipe);
+    near.wait_for_log("reloaded");
+}

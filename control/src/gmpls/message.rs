@@ -5,7 +5,7 @@
 
 use std::net::Ipv4Addr;
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use super::interface_id::InterfaceId;
 use super::problem::Problem;
@@ -27,7 +27,7 @@ const LABEL_RECORDING: u8 = 0x02;
 const SE_STYLE_DESIRED: u8 = 0x04;
 
 /// The protocol that signals an LSP.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Protocol {
     /// RSVP-TE (RFC 3209 and RFC 3473).

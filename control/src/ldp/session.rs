@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use plesio_dataplane::Time;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use super::wire::{
     Fault, Kind, LdpId, MAX_PDU_LEN, Message, Pdu, PduWriter, Restart, SessionParameters, Status,
@@ -16,7 +16,7 @@ const SETUP_TIME: Duration = Duration::from_secs(15);
 const OUR_CAPABILITIES: [u16; 2] = [0x050B, 0x0603];
 
 /// The states of RFC 5036, section 2.5.4, and one for opening the TCP connection.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum SessionState {

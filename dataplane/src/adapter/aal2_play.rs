@@ -3,7 +3,7 @@
 use super::aal2_send::KEEPALIVE_FRAMES;
 use super::aal2_trunk::{Placement, TrunkPlayer, Voice};
 use super::condition::{Content, Protocol};
-use super::{Cue, Malformed, Output};
+use super::{CeBoundFrames, Malformed, NextFrame};
 use crate::clock::Sample;
 use crate::playout::{Novelty, Packet, Reception, SequenceTracker};
 use crate::time::FRAME;
@@ -206,12 +206,17 @@ impl Aal2Player {
         (!matches!(novelty, Novelty::Duplicate | Novelty::Stale)).then_some(novelty)
     }
 
-    pub(super) fn prepare(&mut self, index: usize, cue: Cue, reception: &mut Reception) -> usize {
+    pub(super) fn prepare(
+        &mut self,
+        index: usize,
+        next_frame: NextFrame,
+        reception: &mut Reception,
+    ) -> usize {
         let trunk = &mut self.trunks[index];
-        trunk.at = cue.at;
+        trunk.at = next_frame.at;
         let timing = trunk.timing.as_mut().unwrap_or(reception);
-        let correction = timing.take_frame_correction(1, cue.at);
-        let slip = if cue.is_steered { 0 } else { timing.take_slip(1) };
+        let correction = timing.take_frame_correction(1, next_frame.at);
+        let slip = if next_frame.is_steered { 0 } else { timing.take_slip(1) };
         if index > 0 {
             reception.stats.counters.slips += u64::from(slip != 0);
             reception.stats.counters.recentres += u64::from(correction.is_some());
@@ -230,7 +235,7 @@ impl Aal2Player {
     pub(super) fn play(
         &mut self,
         index: usize,
-        output: &mut Output<'_>,
+        output: &mut CeBoundFrames<'_>,
         reception: &mut Reception,
     ) {
         for frame in output.frames.iter_mut() {

@@ -2,11 +2,11 @@
 //!
 //! A packet holds PDUs of one line, so that its L bit and timestamp have one meaning.
 
-use super::Intake;
+use super::PsnBoundFrames;
 use super::condition::Protocol;
 use super::signalling_packets::{Reconnection, Repeater};
 use crate::playout::Reception;
-use crate::sender::{Outlet, Stamp};
+use crate::sender::{Stamp, Transmitter};
 use crate::wire::aal2::{self, HEADER_LEN, Pdu};
 use crate::{Activity, LineFormat, LineType, PerTimeslot, Service, Treatment, Trunk};
 
@@ -82,20 +82,20 @@ impl Aal2Sender {
     pub(super) fn packetize(
         &mut self,
         index: usize,
-        intake: &Intake<'_>,
+        input: &PsnBoundFrames<'_>,
         reception: &Reception,
-        outlet: &mut Outlet<'_>,
+        transmitter: &mut Transmitter<'_>,
     ) {
-        for (number, frame) in intake.block.frames().iter().enumerate() {
+        for (number, frame) in input.block.frames().iter().enumerate() {
             let trunk = &mut self.trunks[index];
             if trunk.frames.is_empty() {
-                trunk.stamp = intake.stamp(number);
+                trunk.stamp = input.stamp(number);
                 trunk.is_faulty = false;
             }
             trunk.frames.push(*frame);
-            trunk.is_faulty |= !intake.block.is_aligned(number..number + 1);
+            trunk.is_faulty |= !input.block.is_aligned(number..number + 1);
             if trunk.frames.len() == self.duration {
-                self.send(index, intake, reception, outlet);
+                self.send(index, input, reception, transmitter);
             }
         }
     }
@@ -103,18 +103,18 @@ impl Aal2Sender {
     fn send(
         &mut self,
         index: usize,
-        intake: &Intake<'_>,
+        input: &PsnBoundFrames<'_>,
         reception: &Reception,
-        outlet: &mut Outlet<'_>,
+        transmitter: &mut Transmitter<'_>,
     ) {
         let trunk = &mut self.trunks[index];
         let payload = &mut self.payload;
         let flags =
-            Protocol::Tdmoip.flags(trunk.is_faulty, outlet.is_losing, intake.has_remote_alarm);
-        let has_reconnected = trunk.reconnection.happened(reception, outlet);
+            Protocol::Tdmoip.flags(trunk.is_faulty, transmitter.is_losing, input.has_remote_alarm);
+        let has_reconnected = trunk.reconnection.happened(reception, transmitter);
         let mut add = |pdu: Pdu<'_>| {
             if payload.len() + HEADER_LEN + pdu.data.len() > self.room {
-                outlet.send(flags, || trunk.stamp, payload);
+                transmitter.send(flags, || trunk.stamp, payload);
                 payload.clear();
             }
             pdu.emit(payload);
@@ -124,7 +124,7 @@ impl Aal2Sender {
         for timeslot in trunk.trunk.timeslots.iter() {
             let channel = &mut trunk.channels[timeslot];
             let cid = trunk.trunk.cid_base + timeslot as u8;
-            let abcd = intake.signalling.map_or(self.treatment.idle_abcd, |abcd| abcd[timeslot]);
+            let abcd = input.signalling.map_or(self.treatment.idle_abcd, |abcd| abcd[timeslot]);
             if std::mem::replace(&mut channel.abcd, abcd) != abcd || has_reconnected {
                 channel.repeater = Repeater::default();
             }
@@ -153,13 +153,13 @@ impl Aal2Sender {
             }
         }
         if !payload.is_empty() {
-            outlet.send(flags, || trunk.stamp, payload);
+            transmitter.send(flags, || trunk.stamp, payload);
         }
         trunk.frames_since_keepalive += self.duration;
         let is_due = trunk.frames_since_keepalive >= KEEPALIVE_FRAMES;
         if (is_due && self.activity != Activity::Always) || (has_reconnected && payload.is_empty())
         {
-            outlet.send(flags, || trunk.stamp, &[]);
+            transmitter.send(flags, || trunk.stamp, &[]);
             trunk.frames_since_keepalive = 0;
         }
         payload.clear();

@@ -5,7 +5,7 @@ use super::cell_cursor::CellCursor;
 use super::condition::{Conditioner, Content, Protocol};
 use super::signalling_packets::SignallingReceiver;
 use super::structure::Structure;
-use super::{Cue, Malformed, Output, sized};
+use super::{CeBoundFrames, Malformed, NextFrame, sized};
 use crate::playout::{JitterBuffer, Packet, Playout, Pool, Reception};
 use crate::time::FRAME;
 use crate::wire::aal1::{self, CELL_LEN, Cell};
@@ -158,25 +158,25 @@ impl BundlePlayer {
     #[inline(never)]
     pub(super) fn prepare(
         &mut self,
-        cue: Cue,
+        next_frame: NextFrame,
         reception: &mut Reception,
         pool: &mut Pool,
     ) -> usize {
-        self.at = cue.at;
+        self.at = next_frame.at;
         while self.to_hold == 0 {
             let frames = self.assembler.frames();
             if frames == 0 {
-                self.pull(cue, reception, pool);
+                self.pull(next_frame, reception, pool);
             } else if self.to_drop > 0 {
                 self.assembler.take(frames.min(self.to_drop));
                 self.to_drop -= frames.min(self.to_drop);
             } else if self.slip_step() == ROBBING_PERIOD && self.assembler.is_synced {
-                let index = usize::from(cue.index) % ROBBING_PERIOD;
+                let index = usize::from(next_frame.index) % ROBBING_PERIOD;
                 match (self.assembler.head_index() + ROBBING_PERIOD - index) % ROBBING_PERIOD {
                     0 => return frames,
                     early => self.hold_idle(early),
                 }
-                reception.begin_epoch(cue.at);
+                reception.begin_epoch(next_frame.at);
             } else {
                 return frames;
             }
@@ -198,14 +198,15 @@ impl BundlePlayer {
     }
 
     /// Gives the assembler the next packet, or idle code in its place.
-    fn pull(&mut self, cue: Cue, reception: &mut Reception, pool: &mut Pool) {
+    fn pull(&mut self, next_frame: NextFrame, reception: &mut Reception, pool: &mut Pool) {
         self.assembler.compact();
         let step = self.slip_step() as i64;
-        let packet = match self.buffer.play_next(cue.at, reception, pool) {
+        let packet = match self.buffer.play_next(next_frame.at, reception, pool) {
             Playout::Play(packet) => packet,
             Playout::Missing => return self.unpacking.replace(&mut self.assembler),
             Playout::Wait(start) => {
-                let longest = start.map_or(i64::MAX, |start| start.nanos_after(cue.at) + FRAME - 1);
+                let longest =
+                    start.map_or(i64::MAX, |start| start.nanos_after(next_frame.at) + FRAME - 1);
                 self.assembler.clear();
                 self.to_drop = 0;
                 return self.hold_idle(
@@ -222,11 +223,11 @@ impl BundlePlayer {
             reception.stats.damage.note_break();
         }
         if is_shifted {
-            return reception.begin_epoch(cue.at);
+            return reception.begin_epoch(next_frame.at);
         }
-        let slip = match reception.take_frame_correction(step, cue.at) {
+        let slip = match reception.take_frame_correction(step, next_frame.at) {
             Some(frames) => frames,
-            None if cue.is_steered => 0,
+            None if next_frame.is_steered => 0,
             None => reception.take_slip(step),
         };
         if slip != 0 {
@@ -236,18 +237,18 @@ impl BundlePlayer {
         }
         let structure = &self.assembler.structure;
         // Signalling bytes count as part of the frame before them.
-        let at = cue.at.shifted(if position < structure.data_len { 0 } else { -FRAME });
+        let at = next_frame.at.shifted(if position < structure.data_len { 0 } else { -FRAME });
         let mut wait = at.nanos_after(packet.arrival);
         if matches!(self.unpacking, Unpacking::Cells(..)) {
             // Cells end anywhere in a frame, and were sent when that frame was complete.
             wait += (structure.frames_spanned(position, len) as i64 - 1) * FRAME - self.packet_time;
         }
-        cue.measure(at, wait, packet.timestamp, reception);
+        next_frame.measure(at, wait, packet.timestamp, reception);
     }
 
     /// Plays frames that `prepare` has made ready.
     #[inline]
-    pub(super) fn play(&mut self, output: &mut Output<'_>, reception: &Reception) {
+    pub(super) fn play(&mut self, output: &mut CeBoundFrames<'_>, reception: &Reception) {
         let count = output.frames.len();
         if self.to_hold > 0 {
             self.to_hold -= count;
@@ -266,7 +267,7 @@ impl BundlePlayer {
     pub(crate) fn play_payload(
         &mut self,
         payload: &[u8],
-        output: &mut Output<'_>,
+        output: &mut CeBoundFrames<'_>,
         reception: &Reception,
     ) {
         if output.frames.len() < self.packet_frames {
@@ -280,7 +281,7 @@ impl BundlePlayer {
 
     /// Sets the ABCD bits, and acts on the far end's defects.
     #[inline(always)]
-    fn condition(&mut self, output: &mut Output<'_>, reception: &Reception) {
+    fn condition(&mut self, output: &mut CeBoundFrames<'_>, reception: &Reception) {
         let abcd = match &mut self.signalling {
             Some(signalling) => signalling.state_at(self.at),
             None => self.assembler.signalling.as_ref(),
@@ -291,7 +292,12 @@ impl BundlePlayer {
 
 /// Puts the bytes into their timeslots, and keeps the last frame, which a slip would repeat.
 #[inline(always)]
-fn scatter(structure: &Structure, bytes: &[u8], output: &mut Output<'_>, last: &mut PerTimeslot) {
+fn scatter(
+    structure: &Structure,
+    bytes: &[u8],
+    output: &mut CeBoundFrames<'_>,
+    last: &mut PerTimeslot,
+) {
     structure.scatter(bytes, output.frames);
     last[..structure.width].copy_from_slice(&bytes[bytes.len() - structure.width..]);
 }

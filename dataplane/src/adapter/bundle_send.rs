@@ -1,12 +1,12 @@
 //! Packetizes a bundle of timeslots as CESoPSN (RFC 5086) or structured AAL1 (RFC 5087).
 
-use super::Intake;
+use super::PsnBoundFrames;
 use super::cell_cursor::CellCursor;
 use super::condition::Protocol;
 use super::signalling_packets::SignallingSender;
 use super::structure::Structure;
 use crate::playout::Reception;
-use crate::sender::{Outlet, Stamp};
+use crate::sender::{Stamp, Transmitter};
 use crate::wire::aal1::{self, CELL_LEN};
 use crate::wire::control_word::{Flags, Fragment};
 use crate::{Block, Payload, PerTimeslot, Service, Signalling, Timeslots, Treatment};
@@ -109,25 +109,25 @@ impl BundleSender {
     #[inline(always)]
     pub(crate) fn gather_packet(
         &self,
-        intake: &Intake<'_>,
+        input: &PsnBoundFrames<'_>,
         is_losing: bool,
         payload: &mut Vec<u8>,
     ) -> Flags {
-        self.structure.gather(intake.block.frames(), payload);
-        Protocol::Cesopsn.flags(false, is_losing, intake.has_remote_alarm)
+        self.structure.gather(input.block.frames(), payload);
+        Protocol::Cesopsn.flags(false, is_losing, input.has_remote_alarm)
     }
 
     /// Queues the bundle's timeslots, and sends each packet that they complete.
     #[inline(never)]
     pub(super) fn packetize(
         &mut self,
-        intake: &Intake<'_>,
+        input: &PsnBoundFrames<'_>,
         reception: &Reception,
-        outlet: &mut Outlet<'_>,
+        transmitter: &mut Transmitter<'_>,
     ) {
         let idle = [self.treatment.idle_abcd; 32];
-        let abcd = intake.signalling.unwrap_or(&idle);
-        let block = intake.block;
+        let abcd = input.signalling.unwrap_or(&idle);
+        let block = input.block;
         let mut next = 0;
         while next < block.frames().len() {
             self.awaits_multiframe &= block.indices[next] != 0;
@@ -135,7 +135,7 @@ impl BundleSender {
                 next += 1;
                 continue;
             }
-            self.fall_in_with_line(block.indices[next], outlet.sender.sent == 0);
+            self.fall_in_with_line(block.indices[next], transmitter.sender.sent == 0);
             let is_first = self.pending.is_empty();
             let (count, is_aligned) = if self.structure.cas.is_some() {
                 (1, self.gather_with_cas(block, next, abcd))
@@ -145,21 +145,21 @@ impl BundleSender {
                 (count, block.is_aligned(next..next + count))
             };
             if is_first {
-                self.stamp = intake.stamp(next);
+                self.stamp = input.stamp(next);
             }
             next += count;
             self.is_faulty = self.is_faulty || !is_aligned;
             while self.pending.len() >= self.needed {
-                self.send(intake.has_remote_alarm, outlet);
+                self.send(input.has_remote_alarm, transmitter);
                 // The rest of a frame starts the next packet.
                 self.is_faulty = !is_aligned && !self.pending.is_empty();
                 if !self.pending.is_empty() {
-                    self.stamp = intake.stamp(next - 1);
+                    self.stamp = input.stamp(next - 1);
                 }
             }
         }
         if let Some(signalling) = &mut self.signalling {
-            signalling.update(intake, abcd, reception, outlet);
+            signalling.update(input, abcd, reception, transmitter);
         }
     }
 
@@ -186,7 +186,7 @@ impl BundleSender {
         is_aligned
     }
 
-    fn send(&mut self, has_remote_alarm: bool, outlet: &mut Outlet<'_>) {
+    fn send(&mut self, has_remote_alarm: bool, transmitter: &mut Transmitter<'_>) {
         let bytes = &self.pending[..self.needed];
         let len = self.structure.len;
         let suppress = self.treatment.suppress_payload && self.is_faulty;
@@ -198,9 +198,12 @@ impl BundleSender {
                     (false, false) => Fragment::Middle,
                     (false, true) => Fragment::Last,
                 };
-                let flags =
-                    Protocol::Cesopsn.flags(self.is_faulty, outlet.is_losing, has_remote_alarm);
-                outlet.send(
+                let flags = Protocol::Cesopsn.flags(
+                    self.is_faulty,
+                    transmitter.is_losing,
+                    has_remote_alarm,
+                );
+                transmitter.send(
                     flags.with_fragment(fragment),
                     || self.stamp,
                     if suppress { &[] } else { bytes },
@@ -208,8 +211,8 @@ impl BundleSender {
             }
             Packing::Cells(cells, cursor) => {
                 let flags =
-                    Protocol::Tdmoip.flags(self.is_faulty, outlet.is_losing, has_remote_alarm);
-                outlet.send_with(*cells * CELL_LEN, self.stamp, suppress, |payload| {
+                    Protocol::Tdmoip.flags(self.is_faulty, transmitter.is_losing, has_remote_alarm);
+                transmitter.send_with(*cells * CELL_LEN, self.stamp, suppress, |payload| {
                     let mut taken = 0;
                     for cell in payload.chunks_exact_mut(CELL_LEN) {
                         let offset = cursor.offset(self.position + taken, len);

@@ -1,6 +1,6 @@
 //! What the L, R and M bits mean in each protocol, and what a line does about them.
 
-use super::{Malformed, Output};
+use super::{CeBoundFrames, Malformed};
 use crate::wire::control_word::Flags;
 use crate::{FaultAction, PerTimeslot, RdiAction, RemoteDefects, Timeslots, Treatment};
 
@@ -59,12 +59,6 @@ impl Protocol {
     }
 }
 
-/// What pseudowires ask of their whole line.
-pub(crate) struct Demands {
-    pub ais: bool,
-    pub rai: bool,
-}
-
 /// Applies the configured actions to a bundle that has just been played.
 pub(super) struct Conditioner {
     pub protocol: Protocol,
@@ -79,13 +73,13 @@ impl Conditioner {
         remote: RemoteDefects,
         is_losing: bool,
         abcd: Option<&PerTimeslot>,
-        output: &mut Output<'_>,
+        output: &mut CeBoundFrames<'_>,
     ) {
         let Treatment { on_remote_fault, on_remote_rdi, idle_code, idle_abcd, .. } = self.treatment;
         let fault = if remote.fault || is_losing { on_remote_fault } else { FaultAction::None };
         let rdi = if remote.rdi || remote.loss { on_remote_rdi } else { RdiAction::None };
-        output.demands.ais |= fault == FaultAction::Ais;
-        output.demands.rai |= rdi == RdiAction::Rai;
+        output.alarms.ais |= fault == FaultAction::Ais;
+        output.alarms.rai |= rdi == RdiAction::Rai;
         if rdi == RdiAction::Idle {
             for frame in output.frames.iter_mut() {
                 self.timeslots.iter().for_each(|timeslot| frame[timeslot] = idle_code);

@@ -8,7 +8,9 @@ mod bundle_play;
 mod bundle_send;
 mod cell_cursor;
 mod condition;
-pub(crate) mod signalling_packets;
+mod frames;
+mod payload;
+mod signalling_packets;
 mod structure;
 mod unstructured;
 
@@ -16,66 +18,18 @@ use aal2_play::Aal2Player;
 use aal2_send::Aal2Sender;
 use bundle_play::BundlePlayer;
 use bundle_send::BundleSender;
-pub(crate) use condition::Demands;
+pub(crate) use frames::{CeBoundFrames, LineAlarms, NextFrame, PsnBoundFrames};
+pub(crate) use payload::Malformed;
+use payload::sized;
 pub(crate) use unstructured::Unstructured;
 
-use crate::clock::{BitClock, Sample};
+use crate::clock::Sample;
 use crate::playout::{JitterBuffer, Packet, Pool, Reception};
-use crate::sender::{Outlet, Stamp};
+use crate::sender::Transmitter;
 use crate::time::FRAME;
-use crate::{Block, LineFormat, Payload, PerTimeslot, Service, Time, Treatment};
+use crate::{LineFormat, Payload, Service, Time, Treatment};
 
-/// The packet breaks its service's rules.
-pub(crate) struct Malformed;
-
-/// Frames that have come from the customer.
-pub(crate) struct Intake<'a> {
-    pub block: &'a Block,
-    pub signalling: Option<&'a PerTimeslot>,
-    pub has_remote_alarm: bool,
-    pub clock: &'a BitClock,
-    /// How far the first frame lies behind `clock`.
-    pub bits_ago: isize,
-    pub frame_bits: usize,
-}
-
-impl Intake<'_> {
-    /// Where one of the frames begins in the signal.
-    pub(crate) fn stamp(&self, frame: usize) -> Stamp {
-        Stamp::before(self.clock, self.bits_ago - (frame * self.frame_bits) as isize)
-    }
-}
-
-/// The next frame that a line will play.
-#[derive(Clone, Copy)]
-pub(crate) struct Cue {
-    pub at: Time,
-    /// Its place in the line's multiframe.
-    pub index: u8,
-    /// Whether the line's clock follows this pseudowire, so that it need not slip.
-    pub is_steered: bool,
-}
-
-impl Cue {
-    /// Notes that the packet played `at` had waited for `wait` nanoseconds.
-    #[inline(always)]
-    pub(crate) fn measure(self, at: Time, wait: i64, timestamp: u32, reception: &mut Reception) {
-        if self.is_steered {
-            reception.measure(at, wait, timestamp);
-        } else {
-            reception.measure_fill(at, wait);
-        }
-    }
-}
-
-/// Frames on their way to the customer.
-pub(crate) struct Output<'a> {
-    pub frames: &'a mut [PerTimeslot],
-    /// If the line has CAS.
-    pub signalling: Option<&'a mut PerTimeslot>,
-    pub demands: &'a mut Demands,
-}
-
+/// A pseudowire's service, in both directions. RFC 3985 calls it the interworking function.
 pub(crate) enum Adapter {
     Unstructured(Unstructured),
     Structured(Structured),
@@ -221,13 +175,13 @@ impl Structured {
     pub(crate) fn packetize(
         &mut self,
         trunk: usize,
-        intake: &Intake<'_>,
+        input: &PsnBoundFrames<'_>,
         reception: &Reception,
-        outlet: &mut Outlet<'_>,
+        transmitter: &mut Transmitter<'_>,
     ) {
         match self {
-            Structured::Bundle(sender, _) => sender.packetize(intake, reception, outlet),
-            Structured::Aal2(sender, _) => sender.packetize(trunk, intake, reception, outlet),
+            Structured::Bundle(sender, _) => sender.packetize(input, reception, transmitter),
+            Structured::Aal2(sender, _) => sender.packetize(trunk, input, reception, transmitter),
         }
     }
 
@@ -236,13 +190,13 @@ impl Structured {
     pub(crate) fn prepare(
         &mut self,
         trunk: usize,
-        cue: Cue,
+        next_frame: NextFrame,
         reception: &mut Reception,
         pool: &mut Pool,
     ) -> usize {
         match self {
-            Structured::Bundle(_, player) => player.prepare(cue, reception, pool),
-            Structured::Aal2(_, player) => player.prepare(trunk, cue, reception),
+            Structured::Bundle(_, player) => player.prepare(next_frame, reception, pool),
+            Structured::Aal2(_, player) => player.prepare(trunk, next_frame, reception),
         }
     }
 
@@ -250,7 +204,7 @@ impl Structured {
     pub(crate) fn play(
         &mut self,
         trunk: usize,
-        output: &mut Output<'_>,
+        output: &mut CeBoundFrames<'_>,
         reception: &mut Reception,
     ) {
         match self {
@@ -269,12 +223,6 @@ impl Structured {
             Structured::Aal2(_, player) => player.take_sample(trunk, reception),
         }
     }
-}
-
-/// The payload without padding, if it has the expected length.
-#[inline(always)]
-fn sized(payload: &[u8], len: usize, may_be_padded: bool) -> Result<&[u8], Malformed> {
-    payload.get(..len).filter(|_| payload.len() == len || may_be_padded).ok_or(Malformed)
 }
 
 /// Frames start late by up to `step` of them, and the clocks drift before that is measured.

@@ -2,9 +2,9 @@
 
 use std::collections::VecDeque;
 
-use super::{Intake, Malformed, sized};
+use super::{Malformed, PsnBoundFrames, sized};
 use crate::playout::{Novelty, Packet, Reception, SequenceTracker};
-use crate::sender::{Outlet, Stamp};
+use crate::sender::{Stamp, Transmitter};
 use crate::service::SIGNALLING_ENTRY_LEN;
 use crate::time::MILLISECOND;
 use crate::{PerTimeslot, Time, Timeslots, Treatment};
@@ -42,8 +42,13 @@ impl Repeater {
 pub(super) struct Reconnection([bool; 3]);
 
 impl Reconnection {
-    pub(super) fn happened(&mut self, reception: &Reception, outlet: &Outlet<'_>) -> bool {
-        let health = [outlet.sender.has_route(), !reception.is_losing(), !reception.remote.loss];
+    pub(super) fn happened(
+        &mut self,
+        reception: &Reception,
+        transmitter: &Transmitter<'_>,
+    ) -> bool {
+        let health =
+            [transmitter.sender.has_route(), !reception.is_losing(), !reception.remote.loss];
         let old_health = self.0;
         self.0 = health;
         old_health.into_iter().zip(health).any(|(was, is)| is && !was)
@@ -73,27 +78,27 @@ impl SignallingSender {
 
     pub(super) fn update(
         &mut self,
-        intake: &Intake<'_>,
+        input: &PsnBoundFrames<'_>,
         abcd: &PerTimeslot,
         reception: &Reception,
-        outlet: &mut Outlet<'_>,
+        transmitter: &mut Transmitter<'_>,
     ) {
         let has_changed =
             *abcd != self.state && self.timeslots.iter().any(|slot| abcd[slot] != self.state[slot]);
         self.state = *abcd;
-        let has_reconnected = self.reconnection.happened(reception, outlet);
+        let has_reconnected = self.reconnection.happened(reception, transmitter);
         if has_reconnected || has_changed {
             self.repeater = Repeater::default();
         }
-        let Some(copy) = self.repeater.pass(intake.block.frames().len()) else { return };
+        let Some(copy) = self.repeater.pass(input.block.frames().len()) else { return };
         if copy == 0 || copy == REPEATS {
-            self.collected = intake.stamp(0);
+            self.collected = input.stamp(0);
         }
         let mut entries = [[0; SIGNALLING_ENTRY_LEN]; 32];
         for (entry, timeslot) in entries.iter_mut().zip(self.timeslots.iter()) {
             entry[0] = FIRST_EVENT + (abcd[timeslot] & 0xF);
         }
-        outlet.send_signalling(self.collected, entries[..self.timeslots.len()].as_flattened());
+        transmitter.send_signalling(self.collected, entries[..self.timeslots.len()].as_flattened());
     }
 }
 

@@ -5,7 +5,7 @@ use super::{Malformed, sized};
 use crate::attachment::Attachment;
 use crate::bits::{BitReader, BitWriter, words};
 use crate::playout::{JitterBuffer, Packet, Playout, Pool, Reception};
-use crate::sender::{Outlet, Stamp};
+use crate::sender::{Stamp, Transmitter};
 use crate::service::{MAX_PACKET, T1_SUBFRAME};
 use crate::time::MILLISECOND;
 use crate::wire::aal1::{self, CELL_LEN, CELL_PAYLOAD};
@@ -87,14 +87,14 @@ impl Unstructured {
     }
 
     #[inline(always)]
-    pub(crate) fn packetize(&mut self, line: &mut Attachment, outlet: &mut Outlet<'_>) {
+    pub(crate) fn packetize(&mut self, line: &mut Attachment, transmitter: &mut Transmitter<'_>) {
         let stamp = match &self.layout {
             Layout::OctetAligned(shifters) => Stamp::before(&line.psn_bound, shifters.0.buffered()),
             _ => Stamp::at(&line.psn_bound),
         };
         let protocol = self.protocol;
-        let is_losing = outlet.is_losing;
-        outlet.send_with(
+        let is_losing = transmitter.is_losing;
+        transmitter.send_with(
             self.payload_len.into(),
             stamp,
             self.suppress_payload,

@@ -7,12 +7,12 @@ mod window;
 
 pub(crate) use bit_clock::BitClock;
 pub(crate) use recovery::{Recovery, Sample};
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use crate::Time;
 
 /// What sets the pace of a line's CE-bound bits.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum ClockMode {
     /// The host's clock.

@@ -15,7 +15,7 @@ const USUAL_LEN: usize = 32;
 #[repr(C)]
 pub(crate) struct Template {
     /// The index of the uplink that the path leaves by.
-    pub uplink: u32,
+    pub uplink: u16,
     len: NonZeroU8,
     /// Shorter frames are padded.
     min_frame_len: u8,
@@ -48,7 +48,7 @@ impl Template {
         let mut bytes = [0; MAX_LEN];
         bytes[..header.len()].copy_from_slice(&header);
         let len = NonZeroU8::new(header.len() as u8)?;
-        Some(Template { uplink: route.uplink.0, len, min_frame_len, bytes })
+        Some(Template { uplink: route.uplink.0.try_into().ok()?, len, min_frame_len, bytes })
     }
 
     /// The length of a frame that has `body_len` bytes from the control word on.

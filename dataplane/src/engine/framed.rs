@@ -7,12 +7,12 @@ use super::loops::Loop;
 use super::pseudowire::Pseudowire;
 use super::shared::Shared;
 use super::table::Table;
-use crate::adapter::{Adapter, Cue, Demands, Intake, Output, Structured};
+use crate::adapter::{Adapter, CeBoundFrames, LineAlarms, NextFrame, PsnBoundFrames, Structured};
 use crate::attachment::Attachment;
 use crate::clock::Sample;
 use crate::network::Network;
 use crate::playout::{Pool, Reception};
-use crate::sender::{Outlet, Sender};
+use crate::sender::{Sender, Transmitter};
 use crate::{
     Alarm, BLOCK_FRAMES, Block, Deframer, FaultAction, Framer, FramingCounters, LineFormat,
     LineType, Payload, PerTimeslot, PseudowireId, Time, Timeslots,
@@ -57,16 +57,26 @@ pub(super) trait BundleSteps {
     fn packetize(
         &mut self,
         parts: &mut BundleParts<'_>,
-        intake: &Intake<'_>,
-        outlet: &mut Outlet<'_>,
+        input: &PsnBoundFrames<'_>,
+        transmitter: &mut Transmitter<'_>,
         scratch: &mut Vec<u8>,
     );
 
     /// Returns how many frames the bundle can now play, which is at least one.
-    fn prepare(&mut self, parts: &mut BundleParts<'_>, cue: Cue, pool: &mut Pool) -> usize;
+    fn prepare(
+        &mut self,
+        parts: &mut BundleParts<'_>,
+        next_frame: NextFrame,
+        pool: &mut Pool,
+    ) -> usize;
 
     /// Fills the bundle's timeslots, in no more frames than `prepare` allowed.
-    fn play(&mut self, parts: &mut BundleParts<'_>, output: &mut Output<'_>, pool: &mut Pool);
+    fn play(
+        &mut self,
+        parts: &mut BundleParts<'_>,
+        output: &mut CeBoundFrames<'_>,
+        pool: &mut Pool,
+    );
 }
 
 pub(super) struct Framed {
@@ -216,7 +226,7 @@ impl Framed {
         let is_faulty = matches!(alarm, Some(Alarm::Los | Alarm::Ais | Alarm::Lof));
         self.faulty_frames =
             if is_faulty { self.faulty_frames.saturating_add(block.frames().len()) } else { 0 };
-        let intake = Intake {
+        let input = PsnBoundFrames {
             block,
             signalling: self.deframer.signalling(),
             has_remote_alarm: alarm == Some(Alarm::Rai),
@@ -228,8 +238,8 @@ impl Framed {
         for (index, bundle) in self.bundles.iter().enumerate() {
             let Some((mut parts, sender)) = bundle.parts(index, pseudowires) else { continue };
             let is_losing = parts.reception.is_losing();
-            let mut outlet = Outlet { sender, network, common, is_losing };
-            steps.packetize(&mut parts, &intake, &mut outlet, scratch);
+            let mut transmitter = Transmitter { sender, network, common, is_losing };
+            steps.packetize(&mut parts, &input, &mut transmitter, scratch);
             frames_wanted = frames_wanted.min(parts.adapter.frames_wanted(parts.trunk));
         }
         self.bytes_wanted = self.deframer.shortfall(frames_wanted);
@@ -257,19 +267,19 @@ impl Framed {
         for (index, bundle) in self.bundles.iter().enumerate() {
             let Some((mut parts, _)) = bundle.parts(index, pseudowires) else { continue };
             let is_steered = clock_source == Some(bundle.endpoint.pseudowire);
-            let cue = Cue { at, index: self.framer.index(), is_steered };
-            count = count.min(steps.prepare(&mut parts, cue, pool));
+            let next_frame = NextFrame { at, index: self.framer.index(), is_steered };
+            count = count.min(steps.prepare(&mut parts, next_frame, pool));
             if is_steered {
                 sample = parts.adapter.take_sample(parts.trunk, parts.reception);
             }
         }
 
         let mut frames = [self.dormancy.blank; BLOCK_FRAMES];
-        let mut demands = Demands { ais: self.dormancy.demands_ais, rai: false };
-        let mut output = Output {
+        let mut alarms = LineAlarms { ais: self.dormancy.demands_ais, rai: false };
+        let mut output = CeBoundFrames {
             frames: &mut frames[..count],
             signalling: line.format.cas().map(|_| self.framer.signalling()),
-            demands: &mut demands,
+            alarms: &mut alarms,
         };
         for (index, bundle) in self.bundles.iter().enumerate() {
             if let Some((mut parts, _)) = bundle.parts(index, pseudowires) {
@@ -277,10 +287,10 @@ impl Framed {
             }
         }
 
-        if demands.ais {
+        if alarms.ais {
             self.note_ais(pseudowires);
         }
-        self.set_alarms(line, demands);
+        self.set_alarms(line, alarms);
         line.write(self.framer.complete(&mut frames[..count], scratch), now);
         if epoch.is_some() && epoch != self.lone_epoch(line, pseudowires) {
             line.driver.playout_began();
@@ -328,13 +338,13 @@ impl Framed {
     }
 
     #[inline(always)]
-    fn set_alarms(&mut self, line: &Attachment, demands: Demands) {
+    fn set_alarms(&mut self, line: &Attachment, alarms: LineAlarms) {
         let frames_to_rai =
             if line.format.line_type() == LineType::E1 { 1 } else { T1_FRAMES_TO_RAI };
         let answers_fault = self.faulty_frames >= frames_to_rai
             && self.bundles.iter().all(|bundle| bundle.answers_line_fault);
-        self.framer.set_remote_alarm(demands.rai || answers_fault);
-        self.framer.ais = demands.ais;
+        self.framer.set_remote_alarm(alarms.rai || answers_fault);
+        self.framer.ais = alarms.ais;
         self.framer.clears_e_bits = self.deframer.lacks_crc4();
         self.framer.multiframe_alarm = self.alarm(line) == Some(Alarm::Lomf);
         let crc_errors = self.counters().crc_errors;

@@ -11,7 +11,7 @@ use crate::adapter::Adapter;
 use crate::attachment::Attachment;
 use crate::clock::{Recovery, Sample};
 use crate::network::Network;
-use crate::sender::Outlet;
+use crate::sender::Transmitter;
 use crate::{
     Alarm, BLOCK_FRAMES, ClockMode, ClockState, ClockStatus, CommonClock, Demand, Framing, Line,
     LineSetup, LineStatus, PseudowireId, Supply, Time, Timeslots,
@@ -294,13 +294,13 @@ impl Port {
                 if let Some(pseudowire) = shared.pseudowires.get_mut(pseudowire.0)
                     && let Adapter::Unstructured(adapter) = &mut pseudowire.adapter
                 {
-                    let mut outlet = Outlet {
+                    let mut transmitter = Transmitter {
                         sender: &mut pseudowire.sender,
                         network,
                         common: &shared.common,
                         is_losing: pseudowire.reception.is_losing(),
                     };
-                    adapter.packetize(&mut self.attachment, &mut outlet);
+                    adapter.packetize(&mut self.attachment, &mut transmitter);
                     *bits_wanted = adapter.bits_wanted() as u32;
                 }
             }

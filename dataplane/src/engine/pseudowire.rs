@@ -284,7 +284,8 @@ mod tests {
     #[test]
     fn the_parts_fit_their_cache_lines() {
         assert_eq!(offset_of!(Pseudowire, reception) % 64, 0);
-        assert_eq!(offset_of!(Pseudowire, sender) % 64, 0);
+        // The count, the sequence number and a usual template take 46 bytes.
+        assert!(offset_of!(Pseudowire, sender) % 64 + 46 <= 64);
         assert!(size_of::<Pseudowire>() <= 512);
     }
 }

@@ -7,12 +7,12 @@ use super::circuits::Circuits;
 use super::framed::{BundleParts, BundleSteps};
 use super::lane::{Timer, Upcoming, Visitor};
 use super::pseudowire::Checked;
-use crate::adapter::{Cue, Intake, Output};
+use crate::adapter::{CeBoundFrames, NextFrame, PsnBoundFrames};
 use crate::attachment::Attachment;
 use crate::encapsulation::{Layer, Pdu, classify};
 use crate::network::Network;
 use crate::playout::Pool;
-use crate::sender::Outlet;
+use crate::sender::Transmitter;
 use crate::{Block, Deframer, PseudowireId, Time, UplinkId};
 
 /// Returns how many of the frames no pseudowire has.
@@ -133,20 +133,25 @@ impl BundleSteps for ReferenceSteps {
     fn packetize(
         &mut self,
         parts: &mut BundleParts<'_>,
-        intake: &Intake<'_>,
-        outlet: &mut Outlet<'_>,
+        input: &PsnBoundFrames<'_>,
+        transmitter: &mut Transmitter<'_>,
         _: &mut Vec<u8>,
     ) {
-        parts.adapter.packetize(parts.trunk, intake, parts.reception, outlet);
+        parts.adapter.packetize(parts.trunk, input, parts.reception, transmitter);
     }
 
     #[inline]
-    fn prepare(&mut self, parts: &mut BundleParts<'_>, cue: Cue, pool: &mut Pool) -> usize {
-        parts.adapter.prepare(parts.trunk, cue, parts.reception, pool)
+    fn prepare(
+        &mut self,
+        parts: &mut BundleParts<'_>,
+        next_frame: NextFrame,
+        pool: &mut Pool,
+    ) -> usize {
+        parts.adapter.prepare(parts.trunk, next_frame, parts.reception, pool)
     }
 
     #[inline]
-    fn play(&mut self, parts: &mut BundleParts<'_>, output: &mut Output<'_>, _: &mut Pool) {
+    fn play(&mut self, parts: &mut BundleParts<'_>, output: &mut CeBoundFrames<'_>, _: &mut Pool) {
         parts.adapter.play(parts.trunk, output, parts.reception);
     }
 }

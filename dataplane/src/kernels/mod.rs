@@ -78,7 +78,7 @@ impl Kernels {
     /// Every set that this processor can run, from the slowest to the fastest.
     pub fn available() -> impl Iterator<Item = Kernels> {
         #[cfg(target_arch = "x86_64")]
-        let (avx2, _avx512) = {
+        let (avx2, avx512) = {
             use std::arch::is_x86_feature_detected as has;
             (
                 has!("avx2"),
@@ -87,6 +87,7 @@ impl Kernels {
         };
         #[cfg(not(target_arch = "x86_64"))]
         let avx2 = false;
+        #[cfg(not(target_arch = "x86_64"))]
         let avx512 = false;
         [(Level::Scalar, true), (Level::Avx2, avx2), (Level::Avx512, avx512)]
             .into_iter()

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 const QUARTER_SECONDS: u64 = 900;
 const PAST_QUARTERS: usize = 96;
@@ -10,27 +10,38 @@ const PAST_QUARTERS: usize = 96;
 const RUN: usize = 10;
 
 /// With the names of RFC 5604's performance tables.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Performance {
+    /// The seconds that have been judged.
     pub seconds: u32,
+    /// Errored seconds.
     pub es: u32,
+    /// Severely errored seconds.
     pub ses: u32,
+    /// Unavailable seconds, which count as neither of those.
     pub uas: u32,
     /// Times that the packet-loss alarm was raised.
     pub fc: u32,
+    /// Packets that were not there when their time came.
     pub missing_pkts: u32,
+    /// Packets that were overtaken, but in time.
     pub pkts_reorder: u32,
+    /// Times that the jitter buffer ran dry.
     pub jtr_bfr_underruns: u32,
+    /// Packets that came too late or too early to be played.
     pub misorder_dropped: u32,
+    /// Packets that could not be used.
     pub malformed_pkt: u32,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+/// One quarter-hour of history.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Quarter {
     /// In seconds from 1970.
     pub start: u64,
+    /// What happened in it.
     #[serde(flatten)]
     pub counts: Performance,
 }

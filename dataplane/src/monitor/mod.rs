@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use history::{Grade, History};
 pub use history::{Performance, Quarter};
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use crate::playout::Damage;
 use crate::{Counters, PlayoutState, PseudowireStatus};
@@ -17,7 +17,7 @@ use crate::{Counters, PlayoutState, PseudowireStatus};
 const SEVERE_PERCENT: u64 = 30;
 
 /// A condition that raises a pseudowire's alarm if it lasts (RFC 4553, section 6.3).
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum Defect {

@@ -3,12 +3,12 @@
 use std::fmt;
 use std::str::FromStr;
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use super::ServiceError;
 
 /// The PDH signal on a line.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum LineType {
     /// 2.048 Mbit/s.
@@ -47,7 +47,7 @@ impl fmt::Display for LineType {
 }
 
 /// The frame structure that we look for on a line, and send on it (G.704).
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Framing {
     /// None: the line is a stream of bits, and can only be carried whole.
@@ -243,6 +243,12 @@ impl fmt::Display for Timeslots {
             _ => format!("{}-{}", run.start, run.end - 1),
         });
         f.write_str(&runs.collect::<Vec<_>>().join(","))
+    }
+}
+
+impl<'de> Deserialize<'de> for Timeslots {
+    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Timeslots, D::Error> {
+        String::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom)
     }
 }
 

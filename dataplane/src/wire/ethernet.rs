@@ -8,10 +8,12 @@ const VLAN: [u8; 2] = [0x81, 0x00];
 /// The shortest frame, without its check sequence.
 pub(crate) const MIN_FRAME_LEN: usize = 60;
 
+/// An Ethernet address.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Mac(pub [u8; 6]);
 
 impl Mac {
+    /// Whether it names a group, as the broadcast address does too.
     pub fn is_multicast(self) -> bool {
         self.0[0] & 1 != 0
     }
@@ -40,8 +42,11 @@ impl FromStr for Mac {
 /// The header of an Ethernet frame that carries MPLS.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct EthernetHeader {
+    /// The next hop.
     pub destination: Mac,
+    /// The port that sent it.
     pub source: Mac,
+    /// The id in its 802.1Q tag, if it has one.
     pub vlan: Option<u16>,
 }
 

@@ -14,15 +14,21 @@ pub const MAX_LABELS: usize = 8;
 pub struct Label(u32);
 
 impl Label {
+    /// IPv4 explicit null, which the last router pops itself.
     pub const EXPLICIT_NULL: Label = Label(0);
+    /// Signalled to have the label popped a hop earlier. It is never sent.
     pub const IMPLICIT_NULL: Label = Label(3);
+    /// Lower labels have special meanings.
     pub const FIRST_UNRESERVED: Label = Label(16);
+    /// The highest that fits 20 bits.
     pub const MAX: Label = Label(0xF_FFFF);
 
+    /// None if the value needs more than 20 bits.
     pub const fn new(value: u32) -> Option<Label> {
         if value <= Label::MAX.0 { Some(Label(value)) } else { None }
     }
 
+    /// As a number.
     pub const fn value(self) -> u32 {
         self.0
     }

@@ -61,7 +61,12 @@ fn port(
     })
 }
 
-fn set_option(socket: &Socket, level: i32, option: i32, value: libc::c_int) -> io::Result<()> {
+pub(super) fn set_option(
+    socket: &Socket,
+    level: i32,
+    option: i32,
+    value: libc::c_int,
+) -> io::Result<()> {
     // SAFETY: the value is one int, which outlives the call.
     match unsafe {
         libc::setsockopt(socket.as_raw_fd(), level, option, (&raw const value).cast(), 4)

@@ -16,6 +16,7 @@ use super::socket::{bound_interface, packet_socket};
 const ARP_REQUEST: [u8; 10] = [0x08, 0x06, 0, 1, 0x08, 0, 6, 4, 0, 1];
 const MIN_FRAME_LEN: usize = 60;
 
+/// A packet socket that is bound to one interface, and receives nothing.
 pub struct Tether {
     socket: Socket,
     index: u32,
@@ -23,10 +24,12 @@ pub struct Tether {
 }
 
 impl Tether {
+    /// Binds to the interface that has this index now.
     pub fn new(interface: u32) -> io::Result<Tether> {
         Ok(Tether { socket: packet_socket(interface, 0)?, index: interface, is_promiscuous: false })
     }
 
+    /// That of the interface that it was bound to.
     pub fn index(&self) -> u32 {
         self.index
     }

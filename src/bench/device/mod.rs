@@ -12,14 +12,14 @@ use equipment::{Device, MAC};
 use plesio_nic::line::pattern::percentiles;
 use plesio_nic::namespace::Namespace;
 use plesio_nic::{clock, scheduling};
-use serde_json::{Value, json};
+use serde_json::json;
 use signal::{Event, FRAME_TIME, Record};
 
 use super::{Bench, Finding, OBSERVER_PRIORITY};
 use crate::config::Config;
 use crate::host::pauses::{self, Pause, Probe};
 use crate::lab::{Lab, Transport};
-use crate::report::Topic;
+use crate::report::{PseudowireReport, State};
 use crate::text;
 
 const BUSY_LOOPS: usize = 3;
@@ -92,8 +92,8 @@ fn connect(lab: &mut Lab, cases: &[Case], outside: Option<&Namespace>) -> Result
         lab.start(&circuits(cases, side, lab))?;
     }
     lab.wait_for("the pseudowires", Duration::from_secs(30), |lab| {
-        let all = [lab.show(0, Topic::Pseudowire)?, lab.show(1, Topic::Pseudowire)?].concat();
-        Ok(all.iter().all(|pseudowire| pseudowire["state"] == "up").then_some(()))
+        let mut all = lab.pseudowires(0)?.into_iter().chain(lab.pseudowires(1)?);
+        Ok(all.all(|pseudowire| pseudowire.state == State::Up).then_some(()))
     })?;
     let open = |(index, side): (usize, usize)| match outside.filter(|_| cases[index].is_tdmoe) {
         Some(namespace) => Device::tdmoe(namespace, &line_name(index, side)),
@@ -108,7 +108,7 @@ struct Round {
     pauses: Vec<Pause>,
     longest_pause: Duration,
     /// The near daemon's pseudowires, while they carried the signal.
-    shown: Vec<Value>,
+    shown: Vec<PseudowireReport>,
 }
 
 fn carry(bench: &Bench, lab: &mut Lab, devices: &[Device], duration: Duration) -> Result<Round> {
@@ -143,7 +143,7 @@ fn carry(bench: &Bench, lab: &mut Lab, devices: &[Device], duration: Duration) -
                 lab.pause(Duration::from_millis(left.min(500)))?;
                 pauses.extend(probe.pauses());
             }
-            lab.show(0, Topic::Pseudowire)
+            lab.pseudowires(0)
         };
         let shown = wait();
         is_done.store(true, Ordering::Relaxed);
@@ -178,7 +178,7 @@ fn judge(
     let limit = FRAME_TIME * case.frames + buffer / 2 + ALLOWANCE;
     let target = format!("≤ {}, no error unexplained", micros(limit) / 1e3);
     let target = Some((target, delay.p50_us <= micros(limit) && unexplained == 0));
-    let shown_us = round.shown[index]["delay_us"].as_f64().unwrap_or(0.0);
+    let shown_us = round.shown[index].delay_us as f64;
     let checked_us = micros(pseudowire.delay(config, None));
     Ok(Finding {
         jitter_buffer_us: Some(buffer.as_micros() as u64),

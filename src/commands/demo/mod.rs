@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use anyhow::{Result, bail};
 pub(super) use args::Args;
+use plesio_dataplane::Percentiles;
 use plesio_nic::scheduling;
 use serde_json::json;
 use trial::{Outcome, Trial};
@@ -16,7 +17,7 @@ use witness::Witness;
 use super::Output;
 use crate::host::{AUTO_PRIORITY, pauses};
 use crate::lab::{self, DEEPEST_BUFFER, Lab, Transport};
-use crate::report::render::cell;
+use crate::report::render::cell_of;
 use crate::text;
 
 const MOST_TRIALS: u32 = 5;
@@ -56,36 +57,35 @@ fn first_buffer(args: &Args, output: Output) -> Result<Duration> {
 
 fn report(outcome: &Outcome, lab: &Lab, trials: u32, output: Output) {
     let Outcome { pseudowire, directions } = outcome;
-    let measured =
-        directions.iter().filter_map(|direction| direction["latency"]["p50_us"].as_f64());
+    let measured = directions.iter().filter_map(|direction| Some(direction.latency??.p50_us));
     // A recording has no marks to time, so its delay is the computed one.
-    let delay_us = measured.reduce(f64::max).or(pseudowire["delay_us"].as_f64()).unwrap_or(0.0);
+    let delay_us = measured.reduce(f64::max).unwrap_or(pseudowire.delay_us as f64);
     let report = json!({
         "uplink": lab.transport().name(),
-        "service": pseudowire["service"],
-        "pw_type": pseudowire["pw_type"],
-        "payload_bytes": pseudowire["payload_bytes"],
-        "jitter_buffer_us": pseudowire["jitter_buffer_us"],
+        "service": pseudowire.service,
+        "pw_type": pseudowire.pw_type,
+        "payload_bytes": pseudowire.payload_bytes,
+        "jitter_buffer_us": pseudowire.jitter_buffer_us,
         "delay_us": delay_us,
         "trials": trials,
-        "bits": outcome.total("bits"),
-        "errors": outcome.total("errors"),
+        "bits": outcome.bits(),
+        "errors": outcome.errors(),
         "directions": directions,
     });
     output.report(&report, |_| {
-        let pointers = [
-            "/direction",
-            "/bits",
-            "/errors",
-            "/latency/p50_us",
-            "/latency/p99_us",
-            "/latency/p999_us",
-            "/latency/max_us",
-        ];
         let header = ["", "BITS", "BIT ERRORS", "LATENCY µs: p50", "p99", "p99.9", "max"];
-        let rows = directions
-            .iter()
-            .map(|direction| pointers.map(|pointer| cell(direction.pointer(pointer))).into());
+        let rows = directions.iter().map(|it| {
+            let latency = |read: fn(Percentiles) -> f64| cell_of(&it.latency.flatten().map(read));
+            vec![
+                it.direction.to_owned(),
+                it.bits.to_string(),
+                it.errors.to_string(),
+                latency(|it| it.p50_us),
+                latency(|it| it.p99_us),
+                latency(|it| it.p999_us),
+                latency(|it| it.max_us),
+            ]
+        });
         format!(
             "\n{}\n\nThe one-way delay is {:.2} ms.",
             text::table(&header, rows),
@@ -111,7 +111,7 @@ pub(super) fn run(args: &Args, output: Output) -> Result<()> {
             Some((input, out)) => trial.carry_recording(input, out)?,
             None => trial.carry_pattern()?,
         };
-        let errors = outcome.total("errors");
+        let errors = outcome.errors();
         let culprit = trial.witness.culprit().filter(|_| errors > 0);
         let may_retry =
             args.jitter_buffer.is_none() && trials < MOST_TRIALS && buffer < DEEPEST_BUFFER;

@@ -4,15 +4,16 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use serde_json::{Value, json};
+use plesio_dataplane::{Alarm, Bert, Percentiles};
+use serde::Serialize;
 
 use super::args::Args;
 use super::witness::Witness;
 use crate::commands::Output;
 use crate::config::Config;
 use crate::lab::Lab;
-use crate::report::Topic;
-use crate::report::render::cell;
+use crate::report::render::cell_of;
+use crate::report::{LineReport, PseudowireReport, State};
 use crate::{UsageError, text};
 
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -28,23 +29,43 @@ pub(super) struct Trial<'a> {
 
 /// The near end's pseudowire, and what came through in each direction.
 pub(super) struct Outcome {
-    pub pseudowire: Value,
-    pub directions: Vec<Value>,
+    pub pseudowire: PseudowireReport,
+    pub directions: Vec<Direction>,
+}
+
+#[derive(Serialize)]
+pub(super) struct Direction {
+    pub direction: &'static str,
+    pub bits: u64,
+    pub errors: u64,
+    /// A recording has no such field, and a pattern has none until a mark has come.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub latency: Option<Option<Percentiles>>,
 }
 
 impl Outcome {
-    pub(super) fn total(&self, key: &str) -> u64 {
-        self.directions.iter().filter_map(|direction| direction[key].as_u64()).sum()
+    pub(super) fn bits(&self) -> u64 {
+        self.directions.iter().map(|direction| direction.bits).sum()
+    }
+
+    pub(super) fn errors(&self) -> u64 {
+        self.directions.iter().map(|direction| direction.errors).sum()
     }
 }
 
-fn first(lab: &Lab, side: usize, topic: Topic) -> Result<Value> {
-    lab.show(side, topic)?.into_iter().next().context("the daemon has lost the demo's circuit")
+const LOST: &str = "the daemon has lost the demo's circuit";
+
+fn pseudowire(lab: &Lab, side: usize) -> Result<PseudowireReport> {
+    lab.pseudowires(side)?.into_iter().next().context(LOST)
 }
 
-/// What has come from A, and what has come from B.
-fn berts(lab: &Lab) -> Result<[Value; 2]> {
-    Ok([first(lab, 1, Topic::Line)?["bert"].take(), first(lab, 0, Topic::Line)?["bert"].take()])
+fn line(lab: &Lab, side: usize) -> Result<LineReport> {
+    lab.lines(side)?.into_iter().next().context(LOST)
+}
+
+/// What has come from A, and what has come from B. A recording has no tester, and so zeros.
+fn berts(lab: &Lab) -> Result<[Bert; 2]> {
+    Ok([line(lab, 1)?.bert.unwrap_or_default(), line(lab, 0)?.bert.unwrap_or_default()])
 }
 
 fn read_recording(input: &Path) -> Result<Vec<u8>> {
@@ -60,7 +81,7 @@ fn read_recording(input: &Path) -> Result<Vec<u8>> {
 
 impl Trial<'_> {
     /// Starts both daemons, and returns the first one's pseudowire once it is up.
-    fn connect(&mut self, drivers: [&str; 2]) -> Result<Value> {
+    fn connect(&mut self, drivers: [&str; 2]) -> Result<PseudowireReport> {
         let circuits = [0, 1].map(|side| {
             self.args.circuit(drivers[side], self.lab.addresses[1 - side], self.buffer)
         });
@@ -70,13 +91,13 @@ impl Trial<'_> {
         })?;
         circuits.iter().try_for_each(|circuit| self.lab.start(circuit))?;
         let pseudowire = self.lab.wait_for("the pseudowire to come up", PATIENCE, |lab| {
-            let near = first(lab, 0, Topic::Pseudowire)?;
-            let far = first(lab, 1, Topic::Pseudowire)?;
-            Ok((near["state"] == "up" && far["state"] == "up").then_some(near))
+            let near = pseudowire(lab, 0)?;
+            let far = pseudowire(lab, 1)?;
+            Ok((near.state == State::Up && far.state == State::Up).then_some(near))
         })?;
-        let [service, bytes, in_label, out_label] =
-            ["service", "payload_bytes", "in_label", "out_label"]
-                .map(|key| cell(pseudowire.get(key)));
+        let PseudowireReport { service, payload_bytes: bytes, .. } = &pseudowire;
+        let in_label = cell_of(&pseudowire.in_label);
+        let out_label = cell_of(&pseudowire.out_label);
         self.output.remark(format_args!(
             "LDP agreed on {service}, {bytes} bytes a packet, with labels {in_label} and {out_label}."
         ));
@@ -88,20 +109,19 @@ impl Trial<'_> {
         Ok(pseudowire)
     }
 
-    /// Shows the far end's counters until `is_done`. Returns the testers' last readings, if any.
+    /// Shows the far end's counters until `is_done`. Returns the testers' last readings.
     fn watch(
         &mut self,
         expected: Duration,
         is_done: impl Fn(&Lab, Duration) -> Result<bool>,
-    ) -> Result<[Value; 2]> {
+    ) -> Result<[Bert; 2]> {
         let start = Instant::now();
         let progress = text::progress_bar(expected.as_millis() as u64);
         let mut seconds_told = 0;
         loop {
             let is_last = is_done(self.lab, start.elapsed())?;
             let berts = berts(self.lab)?;
-            self.witness
-                .look(self.lab, berts.iter().filter_map(|bert| bert["errors"].as_u64()).sum())?;
+            self.witness.look(self.lab, berts.iter().map(|bert| bert.errors).sum())?;
             if is_last {
                 progress.finish_and_clear();
                 return Ok(berts);
@@ -110,8 +130,8 @@ impl Trial<'_> {
             self.lab
                 .pause(Duration::from_millis(100))
                 .inspect_err(|_| progress.finish_and_clear())?;
-            let counters = &first(self.lab, 1, Topic::Pseudowire)?["counters"];
-            let message = format!("{} packets, {} missing", counters["rx"], counters["missing"]);
+            let counters = pseudowire(self.lab, 1)?.counters;
+            let message = format!("{} packets, {} missing", counters.rx, counters.missing);
             if progress.is_hidden() && start.elapsed().as_secs() > seconds_told {
                 seconds_told = start.elapsed().as_secs();
                 self.output.remark(format_args!("{seconds_told:>4} s: {message}"));
@@ -125,11 +145,16 @@ impl Trial<'_> {
         let pseudowire =
             self.connect(["driver = 'pattern'\npattern = 'prbs23'\nmeasure-delay = true"; 2])?;
         self.lab.wait_for("the pattern to arrive", PATIENCE, |lab| {
-            Ok(berts(lab)?.iter().all(|bert| bert["sync"] == true).then_some(()))
+            Ok(berts(lab)?.iter().all(|bert| bert.sync).then_some(()))
         })?;
         let duration = Duration::from_secs(self.args.seconds.into());
         let berts = self.watch(duration, |_, elapsed| Ok(elapsed >= duration))?;
-        let direction = |(name, bert): (&str, Value)| json!({ "direction": name, "bits": bert["bits"], "errors": bert["errors"], "latency": bert["delay"] });
+        let direction = |(direction, bert): (&'static str, Bert)| Direction {
+            direction,
+            bits: bert.bits,
+            errors: bert.errors,
+            latency: Some(bert.delay),
+        };
         let directions = ["A to B", "B to A"].into_iter().zip(berts).map(direction).collect();
         Ok(Outcome { pseudowire, directions })
     }
@@ -144,13 +169,11 @@ impl Trial<'_> {
         let sent = read_recording(input)?;
         // A zero byte in front tells the recording from the AIS before it, even if it starts with ones.
         std::fs::write(self.lab.path("in"), [&[0], &sent[..]].concat())?;
-        let pseudowire =
-            self.connect(["driver = 'file'\nrx = 'in'", "driver = 'file'\ntx = 'out'"])?;
+        let near = self.connect(["driver = 'file'\nrx = 'in'", "driver = 'file'\ntx = 'out'"])?;
         let bit_rate =
             Config::load(&self.lab.path("0.toml"))?.lines[0].setup.format.line_type().bit_rate();
         let has_ended = |lab: &Lab, _| {
-            Ok(first(lab, 0, Topic::Line)?["alarms"][0] == "los"
-                && first(lab, 1, Topic::Pseudowire)?["remote"]["fault"] == true)
+            Ok(line(lab, 0)?.alarms.contains(&Alarm::Los) && pseudowire(lab, 1)?.remote.fault)
         };
         self.watch(
             Duration::from_secs_f64(8.0 * sent.len() as f64 / f64::from(bit_rate)),
@@ -168,7 +191,8 @@ impl Trial<'_> {
             .zip(received)
             .map(|(sent, received)| u64::from((sent ^ received).count_ones()));
         let errors = differences.sum::<u64>() + 8 * (sent.len() - received.len()) as u64;
-        let direction = json!({ "direction": "A to B", "bits": 8 * sent.len(), "errors": errors });
-        Ok(Outcome { pseudowire, directions: vec![direction] })
+        let direction =
+            Direction { direction: "A to B", bits: 8 * sent.len() as u64, errors, latency: None };
+        Ok(Outcome { pseudowire: near, directions: vec![direction] })
     }
 }

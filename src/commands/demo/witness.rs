@@ -8,7 +8,6 @@ use plesio_nic::{clock, scheduling};
 
 use crate::host::pauses::{self, Probe};
 use crate::lab::Lab;
-use crate::report::Topic;
 
 /// Errors can follow a pause by this much, beyond the buffer: it may have to be centred again.
 const AFTERMATH: Duration = Duration::from_millis(1200);
@@ -73,11 +72,8 @@ impl Witness {
     pub(super) fn look(&mut self, lab: &Lab, errors: u64) -> Result<()> {
         for (side, worst) in self.lateness.iter_mut().enumerate() {
             // The host can keep one process waiting, and not the probe beside it.
-            let workers = lab.show(side, Topic::Worker)?;
-            let micros = workers
-                .iter()
-                .filter_map(|worker| worker["lateness"]["max_us"].as_f64())
-                .fold(0.0, f64::max);
+            let workers = lab.workers(side)?;
+            let micros = workers.iter().map(|worker| worker.lateness.max_us).fold(0.0, f64::max);
             let lateness = Duration::from_secs_f64(micros / 1e6);
             if lateness > std::mem::replace(worst, lateness) {
                 self.verdict.note_pause(lateness, clock::now());

@@ -2,13 +2,13 @@
 //! packet, which then need not pass through the queues that join and split packets.
 
 use super::counts::BatchCounts;
-use crate::adapter::{Cue, Intake, Output, Structured};
+use crate::adapter::{CeBoundFrames, NextFrame, PsnBoundFrames, Structured};
 use crate::attachment::Attachment;
 use crate::engine::framed::{BundleParts, BundleSteps};
 use crate::engine::loops::Loop;
 use crate::engine::reference::ReferenceSteps;
 use crate::playout::Pool;
-use crate::sender::Outlet;
+use crate::sender::Transmitter;
 use crate::{Block, Deframer};
 
 /// Lasts for one visit to one port.
@@ -41,27 +41,37 @@ impl BundleSteps for BatchedSteps<'_> {
     fn packetize(
         &mut self,
         parts: &mut BundleParts<'_>,
-        intake: &Intake<'_>,
-        outlet: &mut Outlet<'_>,
+        input: &PsnBoundFrames<'_>,
+        transmitter: &mut Transmitter<'_>,
         scratch: &mut Vec<u8>,
     ) {
-        if !send_block(parts, intake, outlet, scratch) {
-            return ReferenceSteps.packetize(parts, intake, outlet, scratch);
+        if !send_block(parts, input, transmitter, scratch) {
+            return ReferenceSteps.packetize(parts, input, transmitter, scratch);
         }
         self.counts.sent += 1;
     }
 
     #[inline(always)]
-    fn prepare(&mut self, parts: &mut BundleParts<'_>, cue: Cue, pool: &mut Pool) -> usize {
-        let Some(frames) = prepare_packet(parts, cue) else {
-            return ReferenceSteps.prepare(parts, cue, pool);
+    fn prepare(
+        &mut self,
+        parts: &mut BundleParts<'_>,
+        next_frame: NextFrame,
+        pool: &mut Pool,
+    ) -> usize {
+        let Some(frames) = prepare_packet(parts, next_frame) else {
+            return ReferenceSteps.prepare(parts, next_frame, pool);
         };
         self.steady_bundles |= 1 << parts.index;
         frames
     }
 
     #[inline(always)]
-    fn play(&mut self, parts: &mut BundleParts<'_>, output: &mut Output<'_>, pool: &mut Pool) {
+    fn play(
+        &mut self,
+        parts: &mut BundleParts<'_>,
+        output: &mut CeBoundFrames<'_>,
+        pool: &mut Pool,
+    ) {
         match parts.adapter {
             Structured::Bundle(_, player) if self.steady_bundles >> parts.index & 1 != 0 => {
                 let payload = player.buffer.take(pool).payload;
@@ -77,40 +87,40 @@ impl BundleSteps for BatchedSteps<'_> {
 #[inline(always)]
 fn send_block(
     parts: &BundleParts<'_>,
-    intake: &Intake<'_>,
-    outlet: &mut Outlet<'_>,
+    input: &PsnBoundFrames<'_>,
+    transmitter: &mut Transmitter<'_>,
     scratch: &mut Vec<u8>,
 ) -> bool {
     let Structured::Bundle(sender, _) = &*parts.adapter else { return false };
-    if matches!(parts.batch_loop, Loop::General) || !sender.is_one_packet(intake.block) {
+    if matches!(parts.batch_loop, Loop::General) || !sender.is_one_packet(input.block) {
         return false;
     }
     scratch.clear();
-    let flags = sender.gather_packet(intake, outlet.is_losing, scratch);
+    let flags = sender.gather_packet(input, transmitter.is_losing, scratch);
     let copy = |payload: &mut [u8]| {
         payload.copy_from_slice(scratch);
         flags
     };
     let is_sent = matches!(parts.batch_loop, Loop::Bare(_))
-        && outlet.sender.send_bare(outlet.network, scratch.len(), copy);
+        && transmitter.sender.send_bare(transmitter.network, scratch.len(), copy);
     if !is_sent {
-        outlet.send(flags, || intake.stamp(0), scratch);
+        transmitter.send(flags, || input.stamp(0), scratch);
     }
     true
 }
 
 /// If the bundle's next packet is steady, measures its wait and returns the frames in it.
 #[inline(always)]
-fn prepare_packet(parts: &mut BundleParts<'_>, cue: Cue) -> Option<usize> {
+fn prepare_packet(parts: &mut BundleParts<'_>, next_frame: NextFrame) -> Option<usize> {
     let Structured::Bundle(_, player) = &mut *parts.adapter else { return None };
     let reception = &mut *parts.reception;
-    let may_slip = !cue.is_steered && reception.may_slip();
+    let may_slip = !next_frame.is_steered && reception.may_slip();
     if matches!(parts.batch_loop, Loop::General) || may_slip || reception.needs_centring() {
         return None;
     }
     let frames = player.frames_of_whole_packet()?;
     let (arrival, timestamp) = player.buffer.peek_steady()?;
-    player.at = cue.at;
-    cue.measure(cue.at, cue.at.nanos_after(arrival), timestamp, reception);
+    player.at = next_frame.at;
+    next_frame.measure(next_frame.at, next_frame.at.nanos_after(arrival), timestamp, reception);
     Some(frames)
 }

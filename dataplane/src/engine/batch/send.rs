@@ -10,7 +10,7 @@ use crate::engine::loops::{Loop, SteadyPacket};
 use crate::engine::port::Channels;
 use crate::engine::pseudowire::Pseudowire;
 use crate::network::Network;
-use crate::sender::{Outlet, Stamp};
+use crate::sender::{Stamp, Transmitter};
 use crate::wire::control_word::Flags;
 use crate::{CommonClock, Time};
 
@@ -88,8 +88,9 @@ fn send_checked(
     common: &CommonClock,
 ) {
     let stamp = Stamp::at(&line.psn_bound);
-    let mut outlet = Outlet { sender: &mut pseudowire.sender, network, common, is_losing: false };
-    outlet
+    let mut transmitter =
+        Transmitter { sender: &mut pseudowire.sender, network, common, is_losing: false };
+    transmitter
         .send_with(steady.payload_len.into(), stamp, false, |payload| read_payload(line, payload));
 }
 

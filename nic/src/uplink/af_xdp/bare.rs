@@ -9,6 +9,7 @@ use crate::Error;
 use crate::netlink::Interface;
 use crate::uplink::BURST;
 
+/// Two sockets that pass frames with no engine between them, as a benchmark's baseline.
 pub struct BareLoop {
     sender: Queue,
     receiver: Queue,

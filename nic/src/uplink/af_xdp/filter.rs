@@ -134,6 +134,8 @@ mod tests {
     fn the_program_takes_exactly_what_classify_calls_data() {
         let prepare = || {
             let socket = socket2::Socket::new(libc::AF_XDP.into(), socket2::Type::RAW, None)?;
+            // The map takes only a socket that has a ring to receive in.
+            crate::uplink::socket::set_option(&socket, libc::SOL_XDP, libc::XDP_RX_RING, 64)?;
             let filter = Filter::load()?;
             filter.register(0, socket.as_raw_fd())?;
             io::Result::Ok((filter, socket))

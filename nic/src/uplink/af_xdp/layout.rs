@@ -11,6 +11,7 @@ const LINK_HEADER_LEN: u32 = 18;
 const CHECK_SEQUENCE_LEN: u32 = 4;
 const SMALL_CHUNK: u32 = 2048;
 const LARGE_CHUNK: u32 = 4096;
+/// The longest packet that fits one chunk of a socket's memory.
 pub const MAX_MTU: u32 = LARGE_CHUNK - HEADROOM - LINK_HEADER_LEN;
 /// ixgbe, igb and igc tell the card a chunk's room in whole kilobytes, and drop longer frames.
 pub(super) const MAX_ZERO_COPY_MTU: u32 =
@@ -47,6 +48,7 @@ impl Layout {
 }
 
 impl Settings {
+    /// The defaults, for packets of up to `mtu` bytes.
     pub fn new(mtu: u32) -> Settings {
         Settings { mtu, ring_size: None, zero_copy: None }
     }

@@ -4,7 +4,8 @@ use std::ffi::CString;
 
 use plesio_dpdk_sys as sys;
 
-use super::{Eal, Options, eal};
+use super::Options;
+use super::eal::{self, Eal, name_of};
 use crate::Error;
 
 /// Is closed when its last queue is dropped.
@@ -14,11 +15,6 @@ pub(super) struct Device(pub sys::plesio_port);
 unsafe impl Send for Device {}
 // SAFETY: as above.
 unsafe impl Sync for Device {}
-
-/// Without DPDK's arguments.
-pub(super) fn name_of(device: &str) -> &str {
-    device.split(',').next().unwrap_or_default()
-}
 
 /// The id of a device's port. One that DPDK does not have is looked for again.
 fn find(device: &str) -> Option<u16> {

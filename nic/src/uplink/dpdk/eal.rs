@@ -10,13 +10,18 @@ use crate::Error;
 /// Proof that DPDK has started.
 pub struct Eal(());
 
+/// Without DPDK's arguments.
+pub(super) fn name_of(device: &str) -> &str {
+    device.split(',').next().unwrap_or_default()
+}
+
 pub(super) fn describe(error_number: i32) -> String {
     // SAFETY: DPDK returns a string for any number, and it is copied at once.
     unsafe { CStr::from_ptr(sys::rte_strerror(error_number.abs())) }.to_string_lossy().into_owned()
 }
 
 pub(super) fn is_pci(device: &str) -> bool {
-    super::device::name_of(device).contains(':')
+    name_of(device).contains(':')
 }
 
 /// `extra` comes last. Only the PCI devices among `devices` are probed.
@@ -47,6 +52,7 @@ fn arguments(devices: &[&str], extra: &[String], core: usize) -> Vec<String> {
 }
 
 impl Eal {
+    /// Starts DPDK for these devices, with `extra` arguments of its own. A process can do so once.
     pub fn start(devices: &[&str], extra: &[String]) -> Result<Eal, Error> {
         static IS_STARTED: AtomicBool = AtomicBool::new(false);
         if IS_STARTED.swap(true, Ordering::SeqCst) {

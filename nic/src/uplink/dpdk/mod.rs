@@ -89,9 +89,8 @@ pub fn open_with(
         Ok(tap)
     };
     let tap = options.tap.map(open_tap).transpose()?;
-    let watcher =
-        Watcher::start(device.clone(), device::name_of(options.device), tap.clone(), health)
-            .map_err(|cause| Error::io("watch the port", cause))?;
+    let watcher = Watcher::start(device.clone(), eal::name_of(options.device), tap.clone(), health)
+        .map_err(|cause| Error::io("watch the port", cause))?;
     let mut watcher = Some(watcher);
     let uplink = |queue: u16| {
         let device = device.clone();

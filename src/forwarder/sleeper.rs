@@ -36,7 +36,7 @@ impl Sleeper {
         Sleeper { doorbell, uplinks: Vec::new(), must_poll, short_waits: 0 }
     }
 
-    /// Waits for `due`, a packet or a job. Returns the time at which it woke.
+    /// Waits for `due`, a packet or a command. Returns the time at which it woke.
     pub(super) fn wait(&mut self, due: Option<Time>, mut now: Time) -> Time {
         if self.short_waits >= MAX_SHORT_WAITS {
             std::thread::sleep(NAP);

@@ -6,21 +6,28 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use plesio_control::gmpls::{CrossConnect, LspKey, MAX_LSPS};
-use serde_json::{Value, json};
+use serde::Serialize;
 use tokio::io::AsyncWriteExt;
 use tokio::process::Command;
 use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
 use tokio::time::timeout;
 
-use super::gmpls::GmplsEvent;
-use crate::report::merged;
+use super::event::GmplsEvent;
 
 const PATIENCE: Duration = Duration::from_secs(10);
 
+/// What the program reads.
+#[derive(Serialize)]
+struct Document {
+    action: &'static str,
+    #[serde(flatten)]
+    connection: CrossConnect,
+}
+
 struct Change {
     program: PathBuf,
-    document: Value,
+    document: Document,
     /// What the answer to a connection must quote.
     awaited: Option<(LspKey, u64)>,
 }
@@ -38,7 +45,7 @@ impl Fabric {
                 let outcome = timeout(PATIENCE, call(&program, &document)).await;
                 let outcome = outcome.context("it took too long").flatten();
                 if let Err(error) = &outcome {
-                    tracing::warn!(?program, lsp = %document["name"], error = ?format!("{error:#}"), "the fabric failed");
+                    tracing::warn!(?program, lsp = ?document.connection.name, error = ?format!("{error:#}"), "the fabric failed");
                 }
                 if let Some((key, change)) = awaited {
                     let _ = events
@@ -58,7 +65,7 @@ impl Fabric {
         awaited: Option<(LspKey, u64)>,
     ) -> bool {
         let action = if awaited.is_some() { "connect" } else { "disconnect" };
-        let document = merged(json!({ "action": action }), connection);
+        let document = Document { action, connection: connection.clone() };
         let has_room = self
             .changes
             .try_send(Change { program: program.to_owned(), document, awaited })
@@ -78,7 +85,8 @@ impl Fabric {
     }
 }
 
-async fn call(program: &Path, document: &Value) -> Result<()> {
+async fn call(program: &Path, document: &Document) -> Result<()> {
+    let line = serde_json::to_string(document)? + "\n";
     let mut child = Command::new(program)
         .stdin(Stdio::piped())
         .stdout(Stdio::null())
@@ -86,7 +94,7 @@ async fn call(program: &Path, document: &Value) -> Result<()> {
         .spawn()?;
     if let Some(mut input) = child.stdin.take() {
         // A program that does not read is judged by its exit status, like any other.
-        let _ = input.write_all(format!("{document}\n").as_bytes()).await;
+        let _ = input.write_all(line.as_bytes()).await;
     }
     let status = child.wait().await?;
     ensure!(status.success(), "{status}");

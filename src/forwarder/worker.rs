@@ -2,28 +2,27 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize, Ordering};
-use std::task::Waker;
 use std::time::Duration;
 
-use crossbeam_queue::ArrayQueue;
 use hdrhistogram::Histogram;
 use plesio_dataplane::{
-    Engine, Forwarding, Label, Line, LineId, LineSetup, Percentiles, PseudowireId, PseudowireSetup,
-    Time, UplinkId,
+    Engine, Forwarding, Label, Line, LineId, LineSetup, PseudowireId, PseudowireSetup, Time,
+    UplinkId,
 };
-use plesio_nic::line::pattern::percentiles;
+use plesio_nic::line::pattern::{counts, percentiles};
 use plesio_nic::scheduling::Rest;
 use plesio_nic::uplink::Port;
 use plesio_nic::uplink::recorder::Recorder;
 use plesio_nic::{Doorbell, clock};
-use serde::Serialize;
 
+use super::command::Cost;
+use super::event::WorkerStatus;
 use super::overload::{Overload, Verdict, Work};
 use super::seniority::{Circuit, Seniority};
 use super::sleeper::Sleeper;
 
-/// The longest that jobs keep a worker from its circuits.
-pub(super) const JOB_TIME: Duration = Duration::from_micros(100);
+/// The longest that commands keep a worker from its circuits.
+const COMMAND_TIME: Duration = Duration::from_micros(100);
 /// A worker that is this far behind is overloaded, or was kept from running.
 const OVERLOAD: Duration = Duration::from_millis(20);
 const TIME_TO_WAKE: Duration = Duration::from_micros(100);
@@ -31,15 +30,17 @@ const LOAD_WINDOW: Duration = Duration::from_secs(1);
 /// How often a worker with nothing due looks whether it can take circuits back.
 const REVIEW_INTERVAL: Duration = Duration::from_millis(100);
 
-pub(super) type Job = Box<dyn FnOnce(&mut Worker, Time) + Send>;
+/// Where a worker's commands come from.
+pub(super) trait Commands {
+    fn is_empty(&self) -> bool;
 
-/// What a worker shares with the control thread.
-pub(super) struct Mailbox {
-    pub jobs: ArrayQueue<Job>,
-    pub doorbell: Arc<Doorbell>,
+    fn execute_next(&mut self, worker: &mut Worker, now: Time);
+}
+
+/// What a worker and the control thread can read of each other at any time.
+#[derive(Default)]
+pub(super) struct Gauges {
     pub is_stopping: AtomicBool,
-    /// The jobs are to wait; see [`Workers::hold`](super::Workers::hold).
-    pub is_held: AtomicBool,
     /// How often it has shed circuits, and how many are shed now.
     pub sheddings: AtomicU64,
     pub shed: AtomicUsize,
@@ -47,25 +48,21 @@ pub(super) struct Mailbox {
     pub stray_label: AtomicU32,
 }
 
-impl Mailbox {
-    fn has_jobs(&self) -> bool {
-        !self.is_held.load(Ordering::SeqCst) && !self.jobs.is_empty()
-    }
-}
-
 /// How a worker waits.
 #[derive(Clone, Copy)]
-pub(super) struct Habits {
+pub(super) struct Waiting {
     pub is_busy: bool,
     /// It runs in real time, and must leave some of its core to the host.
     pub must_rest: bool,
 }
 
-pub(crate) struct Worker {
+pub(super) struct Worker {
     pub engine: Engine,
+    index: usize,
     /// Nanoseconds from each deadline to the turn that met it.
-    pub lateness: Histogram<u64>,
-    waker: Waker,
+    lateness: Histogram<u64>,
+    doorbell: Arc<Doorbell>,
+    gauges: Arc<Gauges>,
     sleeper: Sleeper,
     due: Option<Time>,
     overloads: u64,
@@ -81,32 +78,26 @@ pub(crate) struct Worker {
     restoring_to: Option<f64>,
 }
 
-#[derive(Serialize)]
-pub(crate) struct WorkerStatus {
-    /// The share of the last second that it was awake.
-    pub load: f64,
-    pub lateness: Percentiles,
-    pub overloads: u64,
-    pub overloaded: bool,
-    pub shed: usize,
-}
-
 impl Worker {
     pub(super) fn new(
-        ports: Vec<Port>,
+        index: usize,
+        uplinks: Vec<Port>,
         doorbell: Arc<Doorbell>,
+        gauges: Arc<Gauges>,
         mut sleeper: Sleeper,
         now: Time,
     ) -> Worker {
         let mut engine = Engine::default();
-        for port in ports {
-            engine.add_uplink(port.driver);
-            sleeper.uplinks.push(port.wakers);
+        for share in uplinks {
+            engine.add_uplink(share.driver);
+            sleeper.uplinks.push(share.wakers);
         }
         Worker {
             engine,
             lateness: Histogram::new_with_max(60_000_000_000, 2).expect("the bounds are valid"),
-            waker: doorbell.into(),
+            index,
+            doorbell,
+            gauges,
             sleeper,
             due: None,
             overloads: 0,
@@ -122,15 +113,25 @@ impl Worker {
         }
     }
 
-    pub(crate) fn status(&self, now: Time) -> WorkerStatus {
+    pub(super) fn status(&self, now: Time) -> WorkerStatus {
         let is_stale = now.since(self.window_start) > 2 * LOAD_WINDOW;
         WorkerStatus {
+            index: self.index,
             load: if is_stale { self.window_load(now) } else { self.load },
             lateness: percentiles(&self.lateness),
             overloads: self.overloads,
-            overloaded: self.is_overloaded(),
+            is_overloaded: self.is_overloaded(),
             shed: self.seniority.shed_count(),
+            uplinks: self.uplink_ids().filter_map(|id| self.engine.uplink_status(id)).collect(),
         }
+    }
+
+    pub(super) fn lateness_counts(&self) -> Vec<(u64, u64)> {
+        counts(&self.lateness)
+    }
+
+    pub(super) fn uplink_ids(&self) -> impl Iterator<Item = UplinkId> + use<> {
+        (0..self.sleeper.uplinks.len() as u32).map(UplinkId)
     }
 
     fn is_overloaded(&self) -> bool {
@@ -141,63 +142,63 @@ impl Worker {
         (1.0 - self.asleep.div_duration_f64(now.since(self.window_start))).clamp(0.0, 1.0)
     }
 
-    /// Returns the port that it had, for closing that may block.
-    pub(super) fn exchange_port(&mut self, id: UplinkId, port: Port) -> Option<Port> {
-        let wakers = std::mem::replace(self.sleeper.uplinks.get_mut(id.0 as usize)?, port.wakers);
+    /// Returns the share that it had.
+    pub(super) fn replace_uplink(&mut self, id: UplinkId, share: Port) -> Option<Port> {
+        let wakers = std::mem::replace(self.sleeper.uplinks.get_mut(id.0 as usize)?, share.wakers);
         let driver = self.engine.swap_uplink_driver(id, |mut driver| {
-            let old = Recorder::exchange(&mut driver, port.driver);
+            let old = Recorder::exchange(&mut driver, share.driver);
             (driver, old)
         })?;
         Some(Port { driver, wakers })
     }
 
-    /// `cost` is its estimated share of a core, while it has no pseudowire.
-    pub(crate) fn add_line(
+    pub(super) fn add_line(
         &mut self,
         id: LineId,
         setup: LineSetup,
         mut driver: Box<dyn Line>,
         start: Time,
-        cost: f32,
+        cost: Cost,
     ) {
-        driver.set_waker(self.waker.clone());
+        driver.set_waker(self.doorbell.clone().into());
         self.engine.add_line(id, setup, driver, start).expect("the id is free");
-        self.enlist(Circuit::Line(id), cost);
+        self.admit(Circuit::Line(id), cost);
     }
 
-    /// Returns the driver, for closing it may block.
-    pub(crate) fn remove_line(&mut self, id: LineId) -> Option<Box<dyn Line>> {
-        self.discharge(Circuit::Line(id));
+    pub(super) fn remove_line(&mut self, id: LineId) -> Option<Box<dyn Line>> {
+        self.dismiss(Circuit::Line(id));
         self.overload.relieve(clock::now());
         self.engine.remove_line(id)
     }
 
     /// The other circuits play on while a deep buffer gets its memory.
-    pub(crate) fn add_pseudowire(&mut self, id: PseudowireId, setup: PseudowireSetup, cost: f32) {
+    pub(super) fn add_pseudowire(&mut self, id: PseudowireId, setup: PseudowireSetup, cost: Cost) {
         self.between_turns(|engine| engine.make_room_for(&setup));
         let lines = setup.lines.clone();
         self.engine.add_pseudowire(id, setup, clock::now()).expect("the config was checked");
-        lines.iter().for_each(|line| self.discharge(Circuit::Line(*line)));
-        if self.enlist(Circuit::Pseudowire(id), cost) {
-            lines.iter().for_each(|line| self.engine.restore_line(*line, clock::now()));
+        for line in &lines {
+            self.dismiss(Circuit::Line(*line));
+        }
+        if self.admit(Circuit::Pseudowire(id), cost) {
+            for line in lines {
+                self.engine.restore_line(line, clock::now());
+            }
         }
     }
 
-    /// Each of its lines comes with its cost, in case it is left without a pseudowire.
-    pub(crate) fn remove_pseudowire(&mut self, id: PseudowireId, lines: &[(LineId, f32)]) {
+    pub(super) fn remove_pseudowire(&mut self, id: PseudowireId, lines: &[(LineId, Cost)]) {
         self.engine.retire_pseudowire(id);
-        self.discharge(Circuit::Pseudowire(id));
+        self.dismiss(Circuit::Pseudowire(id));
         self.overload.relieve(clock::now());
         for &(line, cost) in lines {
-            if !self.engine.has_pseudowire_on(line) && self.enlist(Circuit::Line(line), cost) {
+            if !self.engine.has_pseudowire_on(line) && self.admit(Circuit::Line(line), cost) {
                 self.engine.restore_line(line, clock::now());
             }
         }
         self.between_turns(Engine::return_room);
     }
 
-    /// `begins` says that it has had no route until now, and so has cost little.
-    pub(crate) fn set_forwarding(
+    pub(super) fn set_forwarding(
         &mut self,
         id: PseudowireId,
         forwarding: &Forwarding,
@@ -219,8 +220,8 @@ impl Worker {
         }
     }
 
-    /// Returns whether the newcomer runs.
-    fn enlist(&mut self, circuit: Circuit, cost: f32) -> bool {
+    /// Counts a new circuit into the load. Returns whether it runs, and is not shed at once.
+    fn admit(&mut self, circuit: Circuit, cost: Cost) -> bool {
         let may_run = self.seniority.add(circuit, cost);
         self.overload.note_start(self.seniority.cost_of(circuit));
         if !may_run {
@@ -229,7 +230,8 @@ impl Worker {
         may_run
     }
 
-    fn discharge(&mut self, circuit: Circuit) {
+    /// Counts a circuit out of the load.
+    fn dismiss(&mut self, circuit: Circuit) {
         self.overload.note_stop(self.seniority.cost_of(circuit));
         self.seniority.remove(circuit);
     }
@@ -308,42 +310,45 @@ impl Worker {
         woken
     }
 
-    fn run_jobs(&mut self, mailbox: &Mailbox, mut now: Time) -> Time {
+    /// Returns the time at which it has finished.
+    fn execute_commands(&mut self, commands: &mut impl Commands, mut now: Time) -> Time {
         let start = now;
-        while now.since(start) < JOB_TIME
-            && mailbox.has_jobs()
-            && let Some(job) = mailbox.jobs.pop()
-        {
-            job(self, now);
+        while now.since(start) < COMMAND_TIME && !commands.is_empty() {
+            commands.execute_next(self, now);
             now = clock::now();
         }
         now
     }
 
-    pub(super) fn run(mut self, mailbox: &Mailbox, habits: Habits) {
+    fn publish_gauges(&self, now: Time) {
+        let stray_label = self.engine.stray_label(now).map_or(0, Label::value);
+        self.gauges.sheddings.store(self.sheddings, Ordering::Relaxed);
+        self.gauges.shed.store(self.seniority.shed_count(), Ordering::Relaxed);
+        self.gauges.stray_label.store(stray_label, Ordering::Relaxed);
+    }
+
+    pub(super) fn run(mut self, commands: &mut impl Commands, waiting: Waiting) {
         let mut now = clock::now();
-        self.rest = habits.must_rest.then(|| Rest::new(now));
+        self.rest = waiting.must_rest.then(|| Rest::new(now));
         loop {
-            let was_rung = mailbox.doorbell.is_ringing();
+            let was_rung = self.doorbell.is_ringing();
             if was_rung {
-                mailbox.doorbell.answer();
+                self.doorbell.answer();
                 self.engine.read_devices(now);
             }
-            if mailbox.is_stopping.load(Ordering::Relaxed) {
+            if self.gauges.is_stopping.load(Ordering::Relaxed) {
                 return;
             }
-            now = self.run_jobs(mailbox, now);
+            now = self.execute_commands(commands, now);
             let was_idle = !was_rung && self.due.is_none_or(|due| due > now);
             self.turn(now);
-            mailbox.sheddings.store(self.sheddings, Ordering::Relaxed);
-            mailbox.shed.store(self.seniority.shed_count(), Ordering::Relaxed);
-            let stray_label = self.engine.stray_label(now).map_or(0, Label::value);
-            mailbox.stray_label.store(stray_label, Ordering::Relaxed);
-            let has_caught_up = self.due.is_none_or(|due| due > now) && !mailbox.has_jobs();
-            let turned_at = std::mem::replace(&mut now, clock::now());
-            if habits.is_busy && was_idle {
+            self.publish_gauges(now);
+            let has_caught_up = self.due.is_none_or(|due| due > now) && commands.is_empty();
+            let turned_at = now;
+            now = clock::now();
+            if waiting.is_busy && was_idle {
                 self.overload.idled(now.since(turned_at));
-            } else if has_caught_up && !habits.is_busy {
+            } else if has_caught_up && !waiting.is_busy {
                 now = self.sleep(now);
             }
             now = self.rest_if_owed(now);

@@ -11,23 +11,22 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow};
 use plesio_control::ldp::{Action, ConnectionId, HelloPath};
 use plesio_nic::tcp_md5;
-use socket2::{Domain, InterfaceIndexOrAddress, SockRef, Socket, Type};
+use socket2::{InterfaceIndexOrAddress, SockRef, Socket, Type};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpSocket, TcpStream, UdpSocket};
 use tokio::sync::mpsc;
 use tokio::task::{AbortHandle, JoinSet};
 
-use super::clients::{Complaints, RETRY};
+use crate::daemon::clients::{Complaints, RETRY};
+use crate::daemon::signalling_socket::signalling_socket;
 
 const ALL_ROUTERS: Ipv4Addr = Ipv4Addr::new(224, 0, 0, 2);
-/// The precedence of routing protocols.
-pub(super) const NETWORK_CONTROL: u8 = 0xC0;
 /// A peer that leaves more than this unread loses its session.
 const MAX_QUEUED_BYTES: usize = 64 << 20;
 /// How long the last bytes of a closed session may take to leave.
 const LINGER: Duration = Duration::from_secs(2);
 
-pub(super) enum LdpEvent {
+pub(in crate::daemon) enum LdpEvent {
     Hello { datagram: Vec<u8>, source: Ipv4Addr, link: Option<u32> },
     Accepted(TcpStream, Ipv4Addr),
     Connected(ConnectionId),
@@ -66,18 +65,6 @@ pub(super) struct LdpSockets {
     tasks: JoinSet<()>,
 }
 
-pub(super) fn control_socket(
-    kind: Type,
-    protocol: Option<socket2::Protocol>,
-) -> io::Result<Socket> {
-    let socket = Socket::new(Domain::IPV4, kind, protocol)?;
-    socket.set_nonblocking(true)?;
-    socket.set_tos_v4(NETWORK_CONTROL.into())?;
-    // Routers that use GTSM drop anything else.
-    socket.set_ttl_v4(255)?;
-    Ok(socket)
-}
-
 impl HelloSocket {
     fn start(socket: Socket, link: Option<u32>, events: Events) -> io::Result<HelloSocket> {
         let socket = Arc::new(UdpSocket::from_std(socket.into())?);
@@ -105,7 +92,7 @@ impl HelloSocket {
         port: u16,
         events: Events,
     ) -> io::Result<HelloSocket> {
-        let socket = control_socket(Type::DGRAM, None)?;
+        let socket = signalling_socket(Type::DGRAM, None)?;
         socket.set_reuse_address(true)?;
         socket.bind_device_by_index_v4(std::num::NonZeroU32::new(index))?;
         socket.bind(&SocketAddrV4::new(ALL_ROUTERS, port).into())?;
@@ -124,7 +111,7 @@ impl LdpSockets {
         events: Events,
     ) -> Result<LdpSockets> {
         let bind = |kind: Type| {
-            let socket = control_socket(kind, None)?;
+            let socket = signalling_socket(kind, None)?;
             socket.set_reuse_address(kind == Type::STREAM)?;
             socket.set_freebind_v4(may_lack_address)?;
             socket.bind(&local.into()).map(|()| socket)
@@ -262,7 +249,7 @@ impl LdpSockets {
                 let local = self.local;
                 let key = self.keys.get(&to).cloned();
                 self.spawn(connection, async move {
-                    let socket = control_socket(Type::STREAM, None)?;
+                    let socket = signalling_socket(Type::STREAM, None)?;
                     key.map_or(Ok(()), |key| tcp_md5::set_key(socket.as_fd(), to, &key))?;
                     socket.bind(&SocketAddrV4::new(*local.ip(), 0).into())?;
                     TcpSocket::from_std_stream(socket.into())

@@ -13,8 +13,8 @@ use tokio::net::UdpSocket;
 use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
 
-use super::gmpls::GmplsEvent;
-use super::ldp_sockets::{NETWORK_CONTROL, control_socket};
+use super::event::{Datagram, GmplsEvent};
+use crate::daemon::signalling_socket::{NETWORK_CONTROL, signalling_socket};
 
 const BUFFER_BYTES: usize = 8 << 20;
 const MAX_QUEUED: usize = 1 << 18;
@@ -22,15 +22,6 @@ const MAX_QUEUED: usize = 1 << 18;
 const BURST: usize = 32;
 /// A socket of this protocol sends whole datagrams, and receives none.
 const IPPROTO_RAW: i32 = 255;
-
-/// A message, with the addresses of its IP header.
-pub(super) struct Datagram {
-    pub source: Ipv4Addr,
-    pub destination: Ipv4Addr,
-    /// With Router Alert, the neighbour toward which it leaves.
-    pub alerted_hop: Option<Ipv4Addr>,
-    pub bytes: Vec<u8>,
-}
 
 pub(super) struct RsvpSocket {
     output: mpsc::Sender<Datagram>,
@@ -40,12 +31,12 @@ pub(super) struct RsvpSocket {
 
 fn open_sockets(router_id: Ipv4Addr, may_lack_address: bool) -> io::Result<(UdpSocket, Socket)> {
     // It is bound to no address, for routers send to any of ours.
-    let socket = control_socket(Type::RAW, Some(i32::from(rsvp::PROTOCOL).into()))?;
+    let socket = signalling_socket(Type::RAW, Some(i32::from(rsvp::PROTOCOL).into()))?;
     raw_ip::catch_router_alerts(&socket)?;
     if rustix::net::sockopt::set_socket_recv_buffer_size_force(&socket, BUFFER_BYTES).is_err() {
         socket.set_recv_buffer_size(BUFFER_BYTES)?;
     }
-    let alerting = control_socket(Type::RAW, Some(IPPROTO_RAW.into()))?;
+    let alerting = signalling_socket(Type::RAW, Some(IPPROTO_RAW.into()))?;
     alerting.set_freebind_v4(may_lack_address)?;
     alerting.bind(&SocketAddrV4::new(router_id, 0).into())?;
     // Tokio has no raw socket, and the calls are the same.
