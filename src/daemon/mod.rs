@@ -26,6 +26,7 @@ mod server;
 mod signalling_socket;
 mod snapshot;
 mod survey;
+mod sweep;
 #[cfg(test)]
 mod tests;
 mod uplinks;
@@ -75,7 +76,8 @@ async fn run_with(
     drop(signal(SignalKind::from_raw(signal_hook::consts::SIGXFSZ))?);
     let (senders, mut inputs) = inputs::channels(stop)?;
     netlink::watch(senders.host_change_notifier())?;
-    let (asker, asked) = Asker::new(Background::start("reports")?);
+    let reporter = Background::start("reports")?;
+    let (asker, asked) = Asker::new(reporter.clone());
     if let Some(address) = config.metrics {
         metrics::start(address, asker.clone()).await?;
     }
@@ -83,7 +85,7 @@ async fn run_with(
     let node = RefCell::new(Node::open(&config, senders)?);
     let shared = Shared { node, has_changed: Notify::new() };
     let (answers, events) = mpsc::unbounded_channel();
-    let mut requests = Requests::new(Access::new(&shared, events), path, reloader);
+    let mut requests = Requests::new(Access::new(&shared, events), path, reloader.clone());
 
     // No peer hears from a daemon that has only a part of its config.
     tokio::select! {
@@ -96,11 +98,14 @@ async fn run_with(
     let outcome = tokio::select! {
         outcome = serve(&shared, &mut inputs, &answers) => outcome,
         () = requests.serve(asked, hangup) => Ok(()),
+        error = reporter.death() => Err(error),
+        error = reloader.death() => Err(error),
     };
 
     // With the channels closed, no task waits for room in them.
     drop(inputs);
     shared.node.into_inner().shut_down(outcome.is_err()).await;
+    reloader.finish().await;
     // The socket goes last, so that whoever waits for that finds the devices free.
     drop(server);
     outcome

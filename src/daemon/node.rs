@@ -3,7 +3,6 @@
 //! Each method here is one short step of the event loop. None waits, and work on every circuit is
 //! done a slice at a time.
 
-use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -19,8 +18,8 @@ use super::gmpls::Gmpls;
 use super::inputs::Senders;
 use super::ldp::Ldp;
 use super::monitor::Monitor;
-use super::roster::take_first;
 use super::routing::Routing;
+use super::sweep::Sweep;
 use super::uplinks::{Attempt, Uplinks};
 use crate::config::{Config, UplinkDriver};
 use crate::drivers::Opener;
@@ -53,8 +52,8 @@ pub(super) struct Node {
     host_due: Option<Time>,
     lsps_due: Option<Time>,
     /// The ids of the lines and the pseudowires that have yet to follow some change.
-    stale_lines: Range<u32>,
-    stale_pseudowires: Range<u32>,
+    stale_lines: Sweep,
+    stale_pseudowires: Sweep,
 }
 
 impl Node {
@@ -97,8 +96,8 @@ impl Node {
             uplinks,
             host_due: None,
             lsps_due: None,
-            stale_lines: 0..0,
-            stale_pseudowires: 0..0,
+            stale_lines: Sweep::default(),
+            stale_pseudowires: Sweep::default(),
         };
         node.share_common_clock();
         node.follow_host();
@@ -220,25 +219,30 @@ impl Node {
 
     /// An LSP may bring a line in, or be a pseudowire's tunnel.
     fn follow_lsps(&mut self) {
-        self.stale_lines = 0..self.circuits.lines.id_limit();
+        self.stale_lines.renew(self.circuits.lines.id_limit());
         self.mark_pseudowires_stale();
     }
 
     fn mark_pseudowires_stale(&mut self) {
-        self.stale_pseudowires = 0..self.circuits.pseudowires.id_limit();
+        self.stale_pseudowires.renew(self.circuits.pseudowires.id_limit());
     }
 
     pub(super) fn has_stale_circuits(&self) -> bool {
-        !self.stale_lines.is_empty() || !self.stale_pseudowires.is_empty()
+        !self.stale_lines.is_done() || !self.stale_pseudowires.is_done()
     }
 
     /// Updates a slice of them.
     pub(super) fn update_stale_circuits(&mut self) {
-        for id in take_first(&mut self.stale_lines, SLICE as u32) {
-            self.update_line(id);
+        if !self.has_stale_circuits() {
+            return;
         }
-        for id in take_first(&mut self.stale_pseudowires, SLICE as u32) {
-            self.update_pseudowire(id);
+        for _ in 0..SLICE {
+            if let Some(id) = self.stale_lines.next_id() {
+                self.update_line(id);
+            }
+            if let Some(id) = self.stale_pseudowires.next_id() {
+                self.update_pseudowire(id);
+            }
         }
     }
 

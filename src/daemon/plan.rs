@@ -27,6 +27,8 @@ pub(super) struct Planner {
 pub(super) struct Change {
     pub config: Config,
     pub plan: Plan,
+    /// The pseudowires that stay, and get other paths.
+    pub rerouted: Vec<String>,
     pub joined_lines: HashSet<String>,
     /// The static incoming labels that are new, each with its pseudowire's index, and those that
     /// are no longer used.
@@ -110,7 +112,8 @@ impl Planner {
             old_labels.remove(&label);
         }
         let old_labels = old_labels.into_iter().collect();
-        Ok(Change { config: new, plan, joined_lines, new_labels, old_labels })
+        let rerouted = self.rerouted(&new, &plan);
+        Ok(Change { config: new, plan, rerouted, joined_lines, new_labels, old_labels })
     }
 
     fn compare(&self, new: &Config, joined_lines: &HashSet<String>) -> Plan {
@@ -142,6 +145,13 @@ impl Planner {
                 is_pseudowire_kept,
             ),
         }
+    }
+
+    fn rerouted(&self, new: &Config, plan: &Plan) -> Vec<String> {
+        let removed: HashSet<&String> = plan.pseudowires.removed.iter().collect();
+        let kept = self.old.pseudowires.iter().filter(|(name, _)| !removed.contains(name));
+        let changed = kept.filter(|(name, old)| old.paths != new.pseudowires[*name].paths);
+        changed.map(|(name, _)| name.clone()).collect()
     }
 
     /// Why an uplink that the pseudowire may take has no room for its packets.

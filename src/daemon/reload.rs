@@ -33,7 +33,7 @@ impl Reloader {
     }
 
     pub(super) async fn apply(&mut self, access: &mut Access<'_>, change: Change) -> Result<Plan> {
-        let Change { config, plan, joined_lines, new_labels, old_labels } = change;
+        let Change { config, plan, rerouted, joined_lines, new_labels, old_labels } = change;
         let rekeyed = access.with(|node| prepare(node, &config, &new_labels))?;
         // Ids are about to change hands.
         access.with(|node| node.monitor.pause());
@@ -42,26 +42,32 @@ impl Reloader {
             for label in old_labels {
                 node.labels.release(label);
             }
-            switch_config(node, Arc::new(config), &rekeyed)
+            let old = switch_config(node, Arc::new(config), &rekeyed);
+            // They must move in this same step, for an LSP that they leave may be torn down next.
+            for name in &rerouted {
+                node.update_pseudowire(node.circuits.pseudowires[name].id.0);
+            }
+            old
         });
         self.add(access, &plan, &joined_lines).await;
         signal(access, &plan).await;
-        access.with(|node| node.monitor.resume());
         let tidy = move || {
             drop(old);
             scheduling::return_free_memory();
         };
         self.background.run(tidy).await?;
+        // Its readings make the workers allocate, which had to wait for the tidying.
+        access.with(|node| node.monitor.resume());
         Ok(plan)
     }
 
     async fn remove(&self, access: &mut Access<'_>, plan: &Plan) -> Result<()> {
-        access.with(|node| node.forwarder.set_held(true));
+        access.with(|node| node.forwarder.hold());
         access
             .for_each(&plan.pseudowires.removed, |node, name| remove_pseudowire(node, name))
             .await;
         access.for_each(&plan.lines.removed, |node, name| remove_line(node, name)).await;
-        access.with(|node| node.forwarder.set_held(false));
+        access.with(|node| node.forwarder.release());
         let mut drivers: Vec<Box<dyn Line>> = Vec::new();
         for _ in &plan.lines.removed {
             let as_driver = |event| match event {
@@ -76,7 +82,7 @@ impl Reloader {
     }
 
     async fn add(&mut self, access: &mut Access<'_>, plan: &Plan, joined_lines: &HashSet<String>) {
-        access.with(|node| node.forwarder.set_held(true));
+        access.with(|node| node.forwarder.hold());
         for names in plan.lines.added.chunks(LINES_PER_STEP) {
             let add = |node: &mut Node, name: &String| {
                 add_line(node, name, &mut self.ports, joined_lines.contains(name))
@@ -89,7 +95,7 @@ impl Reloader {
         access.for_each(&plan.pseudowires.added, add_pseudowire).await;
         let line_count = access.with(|node| node.config.lines.len());
         access.for_each(0..line_count, set_clock_source).await;
-        access.with(|node| node.forwarder.set_held(false));
+        access.with(|node| node.forwarder.release());
         access.confirm().await;
     }
 }

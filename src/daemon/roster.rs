@@ -1,7 +1,7 @@
 //! Entries that the config knows by name, and the workers by a small number.
 
 use std::collections::HashMap;
-use std::ops::{Index, Range};
+use std::ops::Index;
 use std::rc::Rc;
 
 pub(super) struct Roster<T> {
@@ -74,13 +74,6 @@ impl<T> Roster<T> {
     pub(super) fn values(&self) -> impl Iterator<Item = &T> {
         self.iter().map(|(_, entry)| entry)
     }
-}
-
-/// Takes up to `count` ids off the start of a range.
-pub(super) fn take_first(ids: &mut Range<u32>, count: u32) -> Range<u32> {
-    let first = ids.start..ids.end.min(ids.start + count);
-    ids.start = first.end;
-    first
 }
 
 impl<T> Index<&str> for Roster<T> {

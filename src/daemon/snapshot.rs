@@ -275,9 +275,15 @@ async fn worker_statuses(access: &mut Access<'_>) -> Vec<WorkerStatus> {
         Event::Status(status) => Some(*status),
         _ => None,
     };
-    let mut statuses = access.ask_all(|| Command::ReadStatus, as_status).await;
-    statuses.sort_by_key(|status| status.index);
-    statuses
+    loop {
+        let taken_back = access.with(|node| node.uplinks.shares_taken_back);
+        let mut statuses = access.ask_all(|| Command::ReadStatus, as_status).await;
+        // A share that has come back meanwhile might be counted twice.
+        if taken_back == access.with(|node| node.uplinks.shares_taken_back) {
+            statuses.sort_by_key(|status| status.index);
+            return statuses;
+        }
+    }
 }
 
 fn uplinks(node: &Node, workers: &[WorkerStatus]) -> Vec<UplinkReport> {

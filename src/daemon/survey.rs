@@ -3,7 +3,6 @@
 use std::ops::Range;
 
 use super::circuits::Circuits;
-use super::roster::take_first;
 use crate::config::{Config, LineDriver};
 use crate::forwarder::{Command, Forwarder, LineReading, PseudowireReading, Reader, Readings};
 
@@ -22,6 +21,13 @@ pub(super) struct Survey {
     /// Whether a line with this driver gives its whole status, and not only its health.
     pub wants_status: fn(&LineDriver) -> bool,
     awaited: usize,
+}
+
+/// Takes up to `count` ids off the start of a range.
+fn take_first(ids: &mut Range<u32>, count: u32) -> Range<u32> {
+    let first = ids.start..ids.end.min(ids.start + count);
+    ids.start = first.end;
+    first
 }
 
 impl Survey {

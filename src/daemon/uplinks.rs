@@ -68,6 +68,8 @@ pub(super) struct Uplinks {
     entries: Vec<Entry>,
     opener: Arc<Opener>,
     netlink: Netlink,
+    /// Counts the shares that have come back, whose counters have so moved from a worker to here.
+    pub shares_taken_back: u64,
     attempts: mpsc::UnboundedSender<Attempt>,
 }
 
@@ -140,7 +142,10 @@ impl Uplinks {
                 to_close: None,
             });
         }
-        Ok((Uplinks { entries, opener: Arc::new(opener), netlink, attempts }, shares))
+        Ok((
+            Uplinks { entries, opener: Arc::new(opener), netlink, shares_taken_back: 0, attempts },
+            shares,
+        ))
     }
 
     pub(super) fn is_any_waiting(&self) -> bool {
@@ -227,6 +232,7 @@ impl Uplinks {
         let index = id.0 as usize;
         let entry = &mut self.entries[index];
         entry.awaited_shares -= 1;
+        self.shares_taken_back += 1;
         if let (Some((shares, _)), Some(share)) = (&mut entry.to_close, share) {
             entry.past = uplink_total([entry.past.clone(), share.driver.status()]);
             entry.past.mode = None;

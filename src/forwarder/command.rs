@@ -12,6 +12,7 @@ use plesio_nic::uplink::Port;
 use plesio_nic::uplink::recorder::Recording;
 
 use super::readings::Readings;
+use super::seniority::Circuit;
 
 /// An estimated share of a core, by which a worker judges what to shed.
 pub(crate) type Cost = f32;
@@ -96,4 +97,34 @@ pub(crate) enum Command {
     ReadHistograms,
     /// Answered by `Confirmed`, which shows that every command before it is done.
     Confirm,
+}
+
+impl Command {
+    /// The line or the pseudowire that it changes.
+    pub(super) fn circuit(&self) -> Option<Circuit> {
+        match self {
+            Command::AddLine { id, .. }
+            | Command::RemoveLine(id)
+            | Command::CutLine { id, .. }
+            | Command::StartLineTest { id, .. }
+            | Command::InjectErrors { id, .. }
+            | Command::StopLineTest(id) => Some(Circuit::Line(*id)),
+            Command::AddPseudowire { id, .. }
+            | Command::RemovePseudowire { id, .. }
+            | Command::SetForwarding { id, .. }
+            | Command::SetClockSource { source: id, .. }
+            | Command::ClearDelayVariation(id) => Some(Circuit::Pseudowire(*id)),
+            _ => None,
+        }
+    }
+
+    pub(super) fn adds_or_removes(&self) -> bool {
+        matches!(
+            self,
+            Command::AddLine { .. }
+                | Command::RemoveLine(_)
+                | Command::AddPseudowire { .. }
+                | Command::RemovePseudowire { .. }
+        )
+    }
 }

@@ -12,7 +12,7 @@ mod seniority;
 mod sleeper;
 mod worker;
 
-use std::collections::VecDeque;
+use std::collections::{HashSet, VecDeque};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::thread::{self, JoinHandle};
@@ -27,6 +27,7 @@ use plesio_nic::uplink::handover::Owners;
 use plesio_nic::{Doorbell, clock, scheduling};
 pub(crate) use readings::{LineHealth, LineReading, PseudowireReading, Reader, Readings};
 use rtrb::{Producer, RingBuffer};
+use seniority::Circuit;
 use sleeper::Sleeper;
 use tokio::sync::mpsc;
 use worker::{Gauges, Waiting, Worker};
@@ -49,7 +50,14 @@ struct Handle {
 pub(crate) struct Forwarder {
     workers: Vec<Handle>,
     owners: Arc<Owners>,
-    is_held: bool,
+    hold: Option<Hold>,
+}
+
+/// The commands that wait for a hold to end, and the circuits that they are about.
+#[derive(Default)]
+struct Hold {
+    commands: Vec<(usize, Command)>,
+    circuits: HashSet<Circuit>,
 }
 
 /// How a forwarder's workers run.
@@ -73,7 +81,7 @@ impl Forwarder {
         let Settings { workers: config, priority, must_poll, owners } = settings;
         let waiting =
             Waiting { is_busy: config.is_busy, must_rest: priority.is_some() && !config.is_busy };
-        let mut forwarder = Forwarder { workers: Vec::new(), owners, is_held: false };
+        let mut forwarder = Forwarder { workers: Vec::new(), owners, hold: None };
         for (index, shares) in uplinks.into_iter().enumerate() {
             let doorbell = Arc::new(Doorbell::new()?);
             let gauges = Arc::new(Gauges::default());
@@ -111,6 +119,13 @@ impl Forwarder {
 
     /// Queues a command for the next [`flush`](Forwarder::flush).
     pub(crate) fn send(&mut self, worker: usize, command: Command) {
+        if let Some((hold, circuit)) = self.hold.as_mut().zip(command.circuit())
+            && (command.adds_or_removes() || hold.circuits.contains(&circuit))
+        {
+            hold.circuits.insert(circuit);
+            hold.commands.push((worker, command));
+            return;
+        }
         if let Command::SetForwarding { forwarding, .. } = &command {
             let labels = [
                 forwarding.in_label,
@@ -130,20 +145,24 @@ impl Forwarder {
         }
     }
 
-    /// While it is held, the workers are given no command.
+    /// Keeps back the commands that add or remove circuits, and any later ones about those
+    /// circuits, until [`release`](Forwarder::release). A running circuit's commands still pass.
     ///
-    /// Some commands make a worker get and free memory. If the control thread does much of that
-    /// meanwhile, the worker can need a lock that it has, and on a busy host then waits for as long
-    /// as the control thread is not run.
-    pub(crate) fn set_held(&mut self, is_held: bool) {
-        self.is_held = is_held;
+    /// Adding and removing makes a worker get and free memory. If the control thread does much of
+    /// that meanwhile, the worker can need a lock that it has, and on a busy host then waits for as
+    /// long as the control thread is not run.
+    pub(crate) fn hold(&mut self) {
+        self.hold.get_or_insert_default();
+    }
+
+    pub(crate) fn release(&mut self) {
+        for (worker, command) in self.hold.take().unwrap_or_default().commands {
+            self.send(worker, command);
+        }
     }
 
     /// Gives the workers as many commands as they have room for.
     pub(crate) fn flush(&mut self) {
-        if !self.needs_flush() {
-            return;
-        }
         for worker in self.workers.iter_mut().filter(|worker| !worker.backlog.is_empty()) {
             let count = worker.ring.slots().min(worker.backlog.len());
             for command in worker.backlog.drain(..count) {
@@ -157,7 +176,7 @@ impl Forwarder {
     }
 
     pub(crate) fn needs_flush(&self) -> bool {
-        !self.is_held && self.workers.iter().any(|worker| !worker.backlog.is_empty())
+        self.workers.iter().any(|worker| !worker.backlog.is_empty())
     }
 
     /// How often a worker has shed circuits, and how many are shed now.

@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 
 use plesio_dataplane::{LineId, PseudowireId};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(super) enum Circuit {
     /// One that has no pseudowire. It is still read and played.
     Line(LineId),

@@ -1,3 +1,5 @@
+use std::io::Write;
+
 use rustix::process::Signal;
 
 use crate::support::*;
@@ -254,7 +256,7 @@ fn a_reload_that_hangs_holds_up_no_protocol_timer() {
         uptime(report).expect("the session has ended") > before + 8
     });
 
-    std::io::Write::write_all(&mut pipe, config(0).as_bytes()).unwrap();
+    write!(pipe, "socket = 'pe.sock'\n{}", config(0)).unwrap();
     drop(pipe);
     near.wait_for_log("reloaded");
 }

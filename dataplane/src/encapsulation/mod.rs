@@ -1,7 +1,7 @@
 //! The headers that carry a pseudowire across the packet network (RFC 3985, section 5.4).
 //!
-//! Only this module knows them. It builds a template of them for each path, and [`classify`] sorts
-//! the frames that arrive.
+//! This module builds a template of them for each path, and [`classify`] sorts the frames that
+//! arrive. Elsewhere the packet path sees only a [`Demultiplexer`] and what follows it.
 
 mod classify;
 mod template;

@@ -2,6 +2,8 @@
 
 use std::num::NonZeroU8;
 
+use smallvec::SmallVec;
+
 use crate::wire::ethernet::MIN_FRAME_LEN;
 use crate::wire::mpls::ENTRY_LEN;
 use crate::{Label, MAX_LABELS, NextHop, Route};
@@ -29,7 +31,8 @@ impl Template {
             return None;
         }
         let (bottom, tunnels) = route.labels.split_last()?;
-        let mut header = Vec::new();
+        // A worker builds it between turns, and so must not wait for the allocator.
+        let mut header = SmallVec::<[u8; 64]>::new();
         let mut min_frame_len = 0;
         match route.next_hop {
             NextHop::Ethernet(ethernet) => {

@@ -67,7 +67,7 @@ impl EthernetHeader {
         Some((header, rest.strip_prefix(&MPLS)?))
     }
 
-    pub(crate) fn emit(&self, priority: u8, out: &mut Vec<u8>) {
+    pub(crate) fn emit(&self, priority: u8, out: &mut impl Extend<u8>) {
         out.extend(self.destination.0);
         out.extend(self.source.0);
         if let Some(vlan) = self.vlan {
