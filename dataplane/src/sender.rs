@@ -110,24 +110,28 @@ impl Sender {
         sequence
     }
 
-    /// Sends a packet of a pseudowire that has one path and no RTP. Without a route or room it
-    /// returns false, and has done nothing.
+    /// Sends a packet of a pseudowire that has one path and no RTP. `word` is its control word with
+    /// no flag and no number. Without a route or room it returns false, and has done nothing.
     #[inline(always)]
     pub(crate) fn send_bare(
         &mut self,
         network: &mut Network,
+        word: u32,
         len: usize,
         fill: impl FnOnce(&mut [u8]) -> Flags,
     ) -> bool {
         let Some(path) = &self.working else { return false };
-        let body_len = control_word::LEN + len;
-        let Some(body) = queue_frame(&mut network.uplinks, path, None, body_len) else {
+        let Some(body) = queue_frame(&mut network.uplinks, path, None, control_word::LEN + len)
+        else {
             return false;
         };
-        let (word, payload) = body.split_first_chunk_mut().expect("it has that length");
+        let (word_bytes, payload) = body.split_first_chunk_mut().expect("it has that length");
         self.sent += 1;
-        let sequence = self.take_sequence();
-        *word = ControlWord::new(fill(payload), body_len, sequence).emit();
+        *word_bytes = (word | u32::from(self.take_sequence())).to_be_bytes();
+        let flags = fill(payload);
+        if flags != Flags::default() {
+            ControlWord::add_flags(word_bytes, flags);
+        }
         true
     }
 

@@ -22,8 +22,8 @@ enum Layout {
 /// What a steady packet touches comes first.
 #[repr(C)]
 pub(crate) struct Unstructured {
-    layout: Layout,
     pub buffer: JitterBuffer,
+    layout: Layout,
     protocol: Protocol,
     suppress_payload: bool,
     payload_len: u16,

@@ -70,10 +70,10 @@ impl Template {
         body_len: usize,
     ) -> &'a mut [u8] {
         let len = usize::from(self.len.get());
+        // A copy of a fixed size needs no call. The body overwrites what is too much.
         match frame.first_chunk_mut::<USUAL_LEN>() {
-            // A copy of a fixed size needs no call. The body overwrites what is too much.
-            Some(start) if len <= USUAL_LEN => start.copy_from_slice(&self.bytes[..USUAL_LEN]),
-            _ => frame[..len].copy_from_slice(&self.bytes[..len]),
+            Some(start) if len <= USUAL_LEN => *start = self.usual_bytes(),
+            _ => self.copy_exactly(frame),
         }
         let (header, rest) = frame.split_at_mut(len);
         if let (Some(label), Some(entry)) = (label, header.last_chunk_mut()) {
@@ -84,5 +84,16 @@ impl Template {
             padding.fill(0);
         }
         body
+    }
+
+    #[inline(always)]
+    fn usual_bytes(&self) -> [u8; USUAL_LEN] {
+        *self.bytes.first_chunk().expect("the deepest header is longer")
+    }
+
+    #[inline(never)]
+    fn copy_exactly(&self, frame: &mut [u8]) {
+        let len = usize::from(self.len.get());
+        frame[..len].copy_from_slice(&self.bytes[..len]);
     }
 }

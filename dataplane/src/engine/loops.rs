@@ -16,14 +16,26 @@ pub(super) enum Loop {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) struct SteadyPacket {
     pub payload_len: u16,
-    /// The control word without RTP, up to its sequence number.
-    pub word_start: [u8; 2],
+    /// The control word's length field, without RTP. It is zero unless the packet is short.
+    length: u8,
 }
 
 impl SteadyPacket {
     pub(super) fn new(payload_len: usize) -> SteadyPacket {
-        let word = ControlWord::new(Flags::default(), control_word::LEN + payload_len, 0).emit();
-        SteadyPacket { payload_len: payload_len as u16, word_start: [word[0], word[1]] }
+        let word = ControlWord::new(Flags::default(), control_word::LEN + payload_len, 0);
+        SteadyPacket { payload_len: payload_len as u16, length: word.length }
+    }
+
+    /// The control word of the packet whose sequence number is zero.
+    #[inline(always)]
+    pub(super) fn word(self) -> u32 {
+        u32::from(self.length) << 16
+    }
+
+    /// Only a packet that gives its length can be told from the padding behind it.
+    #[inline(always)]
+    pub(super) fn may_be_padded(self) -> bool {
+        self.length != 0
     }
 }
 

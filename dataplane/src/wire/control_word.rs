@@ -74,6 +74,12 @@ impl ControlWord {
         })
     }
 
+    /// Sets flags in a word that has been emitted.
+    #[cold]
+    pub(crate) fn add_flags(bytes: &mut [u8; LEN], flags: Flags) {
+        *bytes = (u32::from_be_bytes(*bytes) | u32::from(flags.0) << 20).to_be_bytes();
+    }
+
     pub(crate) fn emit(self) -> [u8; LEN] {
         let flags = u32::from(self.flags.0);
         let length = u32::from(self.length);

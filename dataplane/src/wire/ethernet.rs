@@ -5,6 +5,8 @@ use std::str::FromStr;
 
 const MPLS: [u8; 2] = [0x88, 0x47];
 const VLAN: [u8; 2] = [0x81, 0x00];
+/// Without a tag.
+const HEADER_LEN: usize = 14;
 /// The shortest frame, without its check sequence.
 pub(crate) const MIN_FRAME_LEN: usize = 60;
 
@@ -54,17 +56,16 @@ impl EthernetHeader {
     /// Splits a frame into its header and its MPLS packet, or says that it holds none.
     #[inline(always)]
     pub fn parse(frame: &[u8]) -> Option<(EthernetHeader, &[u8])> {
-        let (destination, rest) = frame.split_first_chunk()?;
-        let (source, rest) = rest.split_first_chunk()?;
-        let (vlan, rest) = match rest.strip_prefix(&VLAN) {
-            Some(tagged) => {
-                let (tag, rest) = tagged.split_first_chunk()?;
-                (Some(u16::from_be_bytes(*tag) & 0xFFF), rest)
-            }
-            None => (None, rest),
-        };
-        let header = EthernetHeader { destination: Mac(*destination), source: Mac(*source), vlan };
-        Some((header, rest.strip_prefix(&MPLS)?))
+        let (start, rest) = frame.split_first_chunk::<HEADER_LEN>()?;
+        let (addresses, ethertype) = start.split_last_chunk()?;
+        let destination = Mac(*addresses.first_chunk()?);
+        let source = Mac(*addresses.last_chunk()?);
+        if *ethertype == MPLS {
+            return Some((EthernetHeader { destination, source, vlan: None }, rest));
+        }
+        let (tag, rest) = rest.split_first_chunk().filter(|_| *ethertype == VLAN)?;
+        let vlan = Some(u16::from_be_bytes(*tag) & 0xFFF);
+        Some((EthernetHeader { destination, source, vlan }, rest.strip_prefix(&MPLS)?))
     }
 
     pub(crate) fn emit(&self, priority: u8, out: &mut impl Extend<u8>) {

@@ -61,17 +61,19 @@ pub(crate) struct Labelled<'a> {
 
 impl Labelled<'_> {
     #[inline(always)]
-    pub(crate) fn parse(mut packet: &[u8]) -> Option<Labelled<'_>> {
-        let top = Label(u32::from_be_bytes(*packet.first_chunk()?) >> 12);
-        for _ in 0..MAX_LABELS {
-            let (entry, body) = packet.split_first_chunk()?;
-            let entry = u32::from_be_bytes(*entry);
-            if entry & BOTTOM != 0 {
-                return Some(Labelled { top, bottom: Label(entry >> 12), body });
-            }
-            packet = body;
+    pub(crate) fn parse(packet: &[u8]) -> Option<Labelled<'_>> {
+        let (entry, mut body) = packet.split_first_chunk()?;
+        let mut entry = u32::from_be_bytes(*entry);
+        let top = Label(entry >> 12);
+        let mut depth = 1;
+        // The last router has usually popped the tunnel's label, so that this never loops.
+        while entry & BOTTOM == 0 {
+            let (next, rest) = body.split_first_chunk().filter(|_| depth < MAX_LABELS)?;
+            entry = u32::from_be_bytes(*next);
+            body = rest;
+            depth += 1;
         }
-        None
+        Some(Labelled { top, bottom: Label(entry >> 12), body })
     }
 }
 

@@ -101,8 +101,12 @@ fn send_block(
         payload.copy_from_slice(scratch);
         flags
     };
-    let is_sent = matches!(parts.batch_loop, Loop::Bare(_))
-        && transmitter.sender.send_bare(transmitter.network, scratch.len(), copy);
+    let is_sent = match parts.batch_loop {
+        Loop::Bare(steady) => {
+            transmitter.sender.send_bare(transmitter.network, steady.word(), scratch.len(), copy)
+        }
+        _ => false,
+    };
     if !is_sent {
         transmitter.send(flags, || input.stamp(0), scratch);
     }

@@ -84,16 +84,17 @@ fn store_bare(
     pool: &mut Pool,
     arrival: Time,
 ) -> bool {
-    let Some((&[first, second, high, low], rest)) = body.split_first_chunk() else { return false };
-    let Some((payload, padding)) = rest.split_at_checked(steady.payload_len.into()) else {
+    let Some((word, rest)) = body.split_first_chunk() else { return false };
+    // With the expected flags and length, only the sequence number is left of the difference.
+    let Ok(sequence) = u16::try_from(u32::from_be_bytes(*word) ^ steady.word()) else {
         return false;
     };
-    // Only a short packet can be padded, and its control word then gives its length.
-    let has_length = second != 0;
-    if [first, second] != steady.word_start || !(padding.is_empty() || has_length) {
-        return false;
-    }
-    let sequence = u16::from_be_bytes([high, low]);
+    let len = usize::from(steady.payload_len);
+    let payload = match rest.get(..len) {
+        _ if rest.len() == len => rest,
+        Some(payload) if steady.may_be_padded() => payload,
+        _ => return false,
+    };
     let Some(buffer) = pseudowire.adapter.buffer_mut() else { return false };
     if !buffer.is_next(sequence) {
         return false;

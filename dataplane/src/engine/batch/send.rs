@@ -67,6 +67,7 @@ fn send_whole(
     match pseudowire.batch_loop {
         Loop::Bare(steady) => pseudowire.sender.send_bare(
             network,
+            steady.word(),
             steady.payload_len.into(),
             #[inline(always)]
             |payload| read_payload(line, payload),
