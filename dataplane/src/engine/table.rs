@@ -1,43 +1,30 @@
-//! Values by a small number. It grows a chunk at a time, so that a value never moves: copying
-//! thousands would keep the circuits waiting.
+//! Values by a small number. Each has a box, so that it never moves: copying thousands would keep
+//! the circuits waiting. The boxes also tell where a value is without touching it.
 
-const CHUNK: usize = 64;
-
-pub(super) struct Table<T>(Vec<Box<[Option<T>; CHUNK]>>);
+pub(super) struct Table<T>(Vec<Option<Box<T>>>);
 
 impl<T> Table<T> {
     pub(super) fn new() -> Table<T> {
         Table(Vec::new())
     }
 
-    /// Where the value would be, found without touching it.
-    #[inline(always)]
-    pub(super) fn place(&self, id: u32) -> Option<&Option<T>> {
-        Some(&self.0.get(id as usize / CHUNK)?[id as usize % CHUNK])
-    }
-
-    #[inline(always)]
-    fn place_mut(&mut self, id: u32) -> Option<&mut Option<T>> {
-        Some(&mut self.0.get_mut(id as usize / CHUNK)?[id as usize % CHUNK])
-    }
-
     #[inline(always)]
     pub(super) fn get(&self, id: u32) -> Option<&T> {
-        self.place(id)?.as_ref()
+        self.0.get(id as usize)?.as_deref()
     }
 
     #[inline(always)]
     pub(super) fn get_mut(&mut self, id: u32) -> Option<&mut T> {
-        self.place_mut(id)?.as_mut()
+        self.0.get_mut(id as usize)?.as_deref_mut()
     }
 
     pub(super) fn insert(&mut self, id: u32, value: T) {
-        let chunks = self.0.len().max(id as usize / CHUNK + 1);
-        self.0.resize_with(chunks, || Box::new([const { None }; CHUNK]));
-        self.0[id as usize / CHUNK][id as usize % CHUNK] = Some(value);
+        let len = self.0.len().max(id as usize + 1);
+        self.0.resize_with(len, || None);
+        self.0[id as usize] = Some(Box::new(value));
     }
 
     pub(super) fn remove(&mut self, id: u32) -> Option<T> {
-        self.place_mut(id)?.take()
+        self.0.get_mut(id as usize)?.take().map(|value| *value)
     }
 }

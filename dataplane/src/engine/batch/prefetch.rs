@@ -133,8 +133,8 @@ fn follow_first_pointers(direction: Direction, port: &Port, pseudowires: &Table<
         Channels::None => {}
         Channels::Framed(framed) => prefetch(&raw const **framed),
         Channels::Whole { pseudowire, .. } => {
-            if let Some(place) = pseudowires.place(pseudowire.0) {
-                prefetch(place);
+            if let Some(pseudowire) = pseudowires.get(pseudowire.0) {
+                prefetch(pseudowire);
             }
         }
     }

@@ -57,17 +57,17 @@ pub(in crate::engine) fn receive(
 #[inline(always)]
 fn look_up<'a>(circuits: &Circuits, frames: &[&'a [u8]], layer: Layer) -> [(u32, &'a [u8]); BATCH] {
     let mut owners = [(NO_PSEUDOWIRE, &[][..]); BATCH];
-    let mut places = [&None; BATCH];
-    for ((frame, owner), place) in frames.iter().zip(&mut owners).zip(&mut places) {
+    let mut found = [None; BATCH];
+    for ((frame, owner), pseudowire) in frames.iter().zip(&mut owners).zip(&mut found) {
         if let Some(pdu) = classify(frame, layer).pdu() {
             let id = circuits.demultiplexers.owner(pdu.demultiplexer);
             *owner = (id, pdu.body);
-            *place = circuits.shared.pseudowires.place(id).unwrap_or(&None);
-            prefetch_receiving(Address::of(*place));
+            *pseudowire = circuits.shared.pseudowires.get(id);
+            prefetch_receiving(pseudowire.map_or(Address::default(), |it| Address::of(it)));
         }
     }
     // By now the first pseudowires have come from memory, and can say where their slots are.
-    for pseudowire in places[..frames.len()].iter().copied().flatten() {
+    for pseudowire in found.into_iter().flatten() {
         if let Some(buffer) = pseudowire.adapter.buffer() {
             buffer.prefetch_vacancy();
         }

@@ -6,7 +6,7 @@ use super::prefetch::{self, Direction, Hint};
 use crate::attachment::Attachment;
 use crate::engine::circuits::Circuits;
 use crate::engine::lane::{Timer, Upcoming, Visitor};
-use crate::engine::loops::{Loop, SteadyPacket};
+use crate::engine::loops::Loop;
 use crate::engine::port::Channels;
 use crate::engine::pseudowire::Pseudowire;
 use crate::network::Network;
@@ -64,35 +64,32 @@ fn send_whole(
     if pseudowire.reception.is_losing() {
         return false;
     }
-    match pseudowire.batch_loop {
-        Loop::Bare(steady) => pseudowire.sender.send_bare(
-            network,
-            steady.word(),
-            steady.payload_len.into(),
-            #[inline(always)]
-            |payload| read_payload(line, payload),
-        ),
-        Loop::Checked(steady) => {
-            send_checked(line, pseudowire, steady, network, common);
-            true
-        }
-        Loop::General => false,
-    }
+    let Loop::Bare(steady) = pseudowire.batch_loop else {
+        return send_checked(line, pseudowire, network, common);
+    };
+    pseudowire.sender.send_bare(
+        network,
+        steady.word(),
+        steady.payload_len.into(),
+        #[inline(always)]
+        |payload| read_payload(line, payload),
+    )
 }
 
 #[inline(never)]
 fn send_checked(
     line: &mut Attachment,
     pseudowire: &mut Pseudowire,
-    steady: SteadyPacket,
     network: &mut Network,
     common: &CommonClock,
-) {
+) -> bool {
+    let Loop::Checked(steady) = pseudowire.batch_loop else { return false };
     let stamp = Stamp::at(&line.psn_bound);
     let mut transmitter =
         Transmitter { sender: &mut pseudowire.sender, network, common, is_losing: false };
     transmitter
         .send_with(steady.payload_len.into(), stamp, false, |payload| read_payload(line, payload));
+    true
 }
 
 /// Sets the L bit if the line has no signal, or AIS.
