@@ -17,6 +17,14 @@ impl UplinkEnd {
     pub(crate) fn new(driver: Box<dyn Uplink>) -> UplinkEnd {
         UplinkEnd { driver, rx: 0, tx: 0, stray: 0, needs_flush: false }
     }
+
+    #[inline(always)]
+    fn reserve(&mut self, len: usize) -> Option<&mut [u8]> {
+        self.needs_flush = true;
+        let frame = self.driver.reserve(len)?;
+        self.tx += 1;
+        Some(frame)
+    }
 }
 
 pub(crate) struct Network {
@@ -41,8 +49,10 @@ pub(crate) fn queue_frame<'a>(
     body_len: usize,
 ) -> Option<&'a mut [u8]> {
     let uplink = uplinks.get_mut(usize::from(path.uplink))?;
-    uplink.needs_flush = true;
-    let frame = uplink.driver.reserve(path.frame_len(body_len))?;
-    uplink.tx += 1;
-    Some(path.apply(frame, label, body_len))
+    path.build_frame(
+        label,
+        body_len,
+        #[inline(always)]
+        |len| uplink.reserve(len),
+    )
 }

@@ -98,8 +98,9 @@ impl Sender {
         self.working.is_some() || self.protection.is_some()
     }
 
-    pub(crate) fn has_second_path(&self) -> bool {
-        self.protection.is_some()
+    #[inline]
+    pub(crate) fn second_path(&self) -> Option<&Template> {
+        self.protection.as_deref()
     }
 
     /// Numbers pass without a route too, so that the far end sees an outage as plain loss.
@@ -135,6 +136,37 @@ impl Sender {
         true
     }
 
+    /// The same for a pseudowire that has RTP.
+    #[inline(always)]
+    pub(crate) fn send_with_rtp(
+        &mut self,
+        network: &mut Network,
+        word: u32,
+        len: usize,
+        stamp: Stamp,
+        common: &CommonClock,
+        fill: impl FnOnce(&mut [u8]) -> Flags,
+    ) -> bool {
+        let Some(rtp) = self.rtp else { return false };
+        let header = RtpHeader {
+            payload_type: rtp.payload_type,
+            sequence: self.sequence,
+            timestamp: self.timestamp(rtp, stamp, common),
+            ssrc: rtp.ssrc,
+        };
+        self.send_bare(
+            network,
+            word,
+            rtp::LEN + len,
+            #[inline(always)]
+            |rest| {
+                let (room, payload) = rest.split_first_chunk_mut().expect("it has that length");
+                header.emit(room);
+                fill(payload)
+            },
+        )
+    }
+
     #[inline(always)]
     fn next_headers(&mut self, stamp: impl FnOnce() -> Stamp, common: &CommonClock) -> Headers {
         let timestamp = self.rtp.map_or(0, |rtp| self.timestamp(rtp, stamp(), common));
@@ -160,7 +192,11 @@ impl Sender {
         if rtp.differential {
             return (common.ticks(stamp.time, rtp.frequency) >> 32) as u32;
         }
-        let ticks = u128::from(stamp.bit) * u128::from(rtp.frequency) / u128::from(self.bit_rate);
+        // Whole seconds are taken apart from the rest, so that no step needs a 128-bit division.
+        let bit_rate = u64::from(self.bit_rate);
+        let frequency = u64::from(rtp.frequency);
+        let of_seconds = (stamp.bit / bit_rate).wrapping_mul(frequency);
+        let ticks = of_seconds.wrapping_add(stamp.bit % bit_rate * frequency / bit_rate);
         self.first_timestamp.wrapping_add(ticks as u32)
     }
 
@@ -173,21 +209,39 @@ impl Sender {
         flags: Flags,
         payload: &[u8],
     ) {
-        let body_len = headers.len() + payload.len();
         let mut is_sent = false;
-        for path in self.working.iter().chain(self.protection.as_deref()) {
-            if let Some(body) = queue_frame(uplinks, path, headers.label, body_len) {
-                body[headers.len()..].copy_from_slice(payload);
-                headers.emit(flags, body);
-                is_sent = true;
-            }
+        if let Some(path) = &self.working {
+            is_sent |= headers.copy_to(uplinks, path, flags, payload);
         }
-        self.sent += u64::from(is_sent);
-        self.dropped += u64::from(!is_sent && self.has_route());
+        if let Some(path) = &self.protection {
+            is_sent |= headers.copy_to(uplinks, path, flags, payload);
+        }
+        if is_sent {
+            self.sent += 1;
+        } else if self.has_route() {
+            self.dropped += 1;
+        }
     }
 }
 
 impl Headers {
+    /// Returns false if the path's uplink has no room.
+    #[inline(always)]
+    fn copy_to(
+        self,
+        uplinks: &mut [UplinkEnd],
+        path: &Template,
+        flags: Flags,
+        payload: &[u8],
+    ) -> bool {
+        let Some(body) = queue_frame(uplinks, path, self.label, self.len() + payload.len()) else {
+            return false;
+        };
+        self.emit(flags, body);
+        body[self.len()..].copy_from_slice(payload);
+        true
+    }
+
     #[inline]
     fn len(self) -> usize {
         control_word::LEN + self.rtp.map_or(0, |_| rtp::LEN)
@@ -200,7 +254,7 @@ impl Headers {
         body[..control_word::LEN].copy_from_slice(&word.emit());
         if let Some(Rtp { payload_type, ssrc, .. }) = self.rtp {
             let header = RtpHeader { payload_type, sequence, timestamp, ssrc };
-            header.emit(&mut body[control_word::LEN..][..rtp::LEN]);
+            header.emit(body[control_word::LEN..].first_chunk_mut().expect("it has that length"));
         }
     }
 }
@@ -241,7 +295,7 @@ impl Transmitter<'_> {
         let headers = self.sender.next_headers(|| stamp, self.common);
         let Network { uplinks, scratch } = &mut *self.network;
         if !suppress
-            && !self.sender.has_second_path()
+            && self.sender.protection.is_none()
             && let Some(path) = &self.sender.working
             && let Some(body) = queue_frame(uplinks, path, None, headers.len() + len)
         {

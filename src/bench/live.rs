@@ -105,7 +105,8 @@ pub(super) fn density(bench: &Bench) -> Result<Vec<Finding>> {
             bench
                 .progress
                 .set_message(format!("density: {circuits} E1s over {}", transport.name()));
-            let mut lab = start(bench, transport, circuits, buffer, "", "")?;
+            let mut lab =
+                start(bench, transport, circuits, buffer, "clock = 'adaptive'", "rtp = true")?;
             lab.pause(Duration::from_millis(1500))?;
             carries_for(&mut lab, circuits, buffer, time)
         };
@@ -123,11 +124,33 @@ pub(super) fn density(bench: &Bench) -> Result<Vec<Finding>> {
         while good > 0 && !carries(good, TRIAL_TIME)? {
             good -= good.div_ceil(8);
         }
-        let target = (transport == Transport::Memif).then(|| ("≥ 2016".to_owned(), good >= 2016));
-        let finding =
-            Finding::single(format!("density/{}", transport.name()), good.into(), "E1s", target);
-        Ok(vec![Finding { jitter_buffer_us: Some(buffer.as_micros() as u64), ..finding }])
+        let name = format!("density/{}", transport.name());
+        let mut finding = Finding::single(name, good.into(), "E1s", None);
+        finding.jitter_buffer_us = Some(buffer.as_micros() as u64);
+        compare_with_bare_loop(&mut finding, transport);
+        Ok(vec![finding])
     })
+}
+
+/// An E1 is a packet each way in a millisecond, so the baseline is the bare AF_XDP loop's packets
+/// in that time. Without root or the feature there is none.
+fn compare_with_bare_loop(finding: &mut Finding, transport: Transport) {
+    #[cfg(feature = "af-xdp")]
+    let rates = super::veth::bare_rates().ok();
+    #[cfg(not(feature = "af-xdp"))]
+    let rates = None;
+    let Some(baseline) = rates.map(Spread::of) else { return };
+    let ratio = finding.ours.median / baseline.median;
+    let target = match transport {
+        Transport::Udp => Some(2.0),
+        Transport::AfXdp => Some(0.6),
+        Transport::Memif => Some(6.0),
+        Transport::AfPacket => None,
+    };
+    finding.baseline = Some(baseline);
+    finding.ratio = Some(ratio);
+    finding.target = target.map(|target| format!("ratio ≥ {target}"));
+    finding.met = target.map(|target| ratio >= target);
 }
 
 /// How late a thread of our own, scheduled like a worker, wakes from sleeps of a millisecond.

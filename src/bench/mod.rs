@@ -7,6 +7,7 @@ mod live;
 mod lsps;
 #[cfg(feature = "dpdk")]
 pub(crate) mod memif;
+mod options;
 pub(crate) mod rig;
 mod signalling;
 #[cfg(feature = "af-xdp")]
@@ -34,6 +35,10 @@ pub(crate) enum Name {
     Engine4032,
     #[value(name = "engine-16128")]
     Engine16128,
+    #[value(name = "recovered-1008")]
+    Recovered1008,
+    #[value(name = "protected-1008")]
+    Protected1008,
     #[value(name = "cesopsn-1008")]
     Cesopsn1008,
     AfXdp,
@@ -128,6 +133,8 @@ impl Bench {
             Name::Engine1008 => Ok(vec![in_memory::satop(self, 1008, 0.4)?]),
             Name::Engine4032 => Ok(vec![in_memory::satop(self, 4032, 0.5)?]),
             Name::Engine16128 => Ok(vec![in_memory::satop(self, 16_128, 0.5)?]),
+            Name::Recovered1008 => Ok(vec![options::recovered(self)?]),
+            Name::Protected1008 => Ok(vec![options::protected(self)?]),
             Name::Cesopsn1008 => Ok(vec![in_memory::cesopsn(self)?]),
             #[cfg(feature = "af-xdp")]
             Name::AfXdp => Ok(vec![veth::run(self)?]),

@@ -20,6 +20,18 @@ pub struct Rig {
     packets_per_step: f64,
 }
 
+fn route(label: Option<Label>, header: EthernetHeader) -> Option<Route> {
+    Some(Route::new(UplinkId(0), NextHop::Ethernet(header), vec![label?]))
+}
+
+/// Each circuit sends with the label that it receives with.
+fn forwarding(id: u32, header: EthernetHeader) -> Forwarding {
+    let mut forwarding = Forwarding::default();
+    forwarding.in_label = Label::new(Label::FIRST_UNRESERVED.value() + id);
+    forwarding.route = route(forwarding.in_label, header);
+    forwarding
+}
+
 impl Rig {
     /// Packets leave by the first uplink, and may come back by any.
     pub fn new(
@@ -44,14 +56,7 @@ impl Rig {
                 start,
             )?;
             engine.set_clock_source(LineId(id), PseudowireId(id));
-            let mut forwarding = Forwarding::default();
-            forwarding.in_label = Label::new(Label::FIRST_UNRESERVED.value() + id);
-            forwarding.route = Some(Route::new(
-                UplinkId(0),
-                NextHop::Ethernet(header),
-                forwarding.in_label.into_iter().collect(),
-            ));
-            engine.set_forwarding(PseudowireId(id), &forwarding, start);
+            engine.set_forwarding(PseudowireId(id), &forwarding(id, header), start);
         }
         let step = (packet_time * PACKETS_PER_TURN / circuits).min(Duration::from_micros(250));
         Ok(Rig {
@@ -61,6 +66,23 @@ impl Rig {
             step,
             packets_per_step: f64::from(circuits) * service.packet_rate() * step.as_secs_f64(),
         })
+    }
+
+    /// Gives each circuit a second path, with a label of its own.
+    pub(crate) fn protect(&mut self, header: EthernetHeader) {
+        for id in 0..self.circuits {
+            let mut forwarding = forwarding(id, header);
+            forwarding.is_protected = true;
+            forwarding.protection_in_label =
+                Label::new(Label::FIRST_UNRESERVED.value() + self.circuits + id);
+            forwarding.protection_route = route(forwarding.protection_in_label, header);
+            self.engine.set_forwarding(PseudowireId(id), &forwarding, self.now);
+        }
+    }
+
+    /// The engine, for a benchmark to check that it has done the work that it names.
+    pub(crate) fn engine(&self) -> (&Engine, Time) {
+        (&self.engine, self.now)
     }
 
     /// Does all that is due, without moving the time.

@@ -12,21 +12,41 @@ use super::in_memory::{HEADERS, satop_rig, verified_rate, warmed};
 use super::{Bench, Finding, rate};
 
 const CIRCUITS: u32 = 252;
+const ROUND_TIME: Duration = Duration::from_millis(200);
 
 pub(super) fn run(bench: &Bench) -> Result<Finding> {
+    with_veths(|| measure(bench))
+}
+
+/// The bare loop's packets in each of some rounds, for each millisecond.
+pub(super) fn bare_rates() -> Result<Vec<f64>> {
+    with_veths(|| {
+        let mut bare = open_bare_loop(&Netlink::open()?)?;
+        Ok((0..9).map(|_| rate(ROUND_TIME, || bare.exchange() as f64) / 1e3).collect())
+    })
+}
+
+/// Runs `work` in a namespace that has a veth pair for us, and one for the baseline.
+fn with_veths<T: Send>(work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
     let namespace = Namespace::new().context("it needs root and iproute2")?;
     for pair in ["ours", "bare"] {
         namespace.ip(&format!("link add {pair}0 type veth peer {pair}1"))?;
         (0..2).try_for_each(|end| namespace.ip(&format!("link set {pair}{end} up")))?;
     }
-    namespace.enter(|| Ok(measure(bench)))?
+    namespace.enter(|| Ok(work()))?
+}
+
+fn open_bare_loop(netlink: &Netlink) -> Result<af_xdp::BareLoop> {
+    // MPLS with label 16, which our XDP program takes.
+    let mut frame = [0; HEADERS + 256];
+    frame[12..18].copy_from_slice(&[0x88, 0x47, 0, 1, 1, 255]);
+    let ends = [&netlink.interface("bare0")?, &netlink.interface("bare1")?];
+    Ok(af_xdp::BareLoop::open(ends, &frame)?)
 }
 
 fn measure(bench: &Bench) -> Result<Finding> {
     let netlink = Netlink::open()?;
-    let [from, to, bare_from, bare_to] =
-        ["ours0", "ours1", "bare0", "bare1"].map(|name| netlink.interface(name));
-    let ends = [from?, to?];
+    let ends = [netlink.interface("ours0")?, netlink.interface("ours1")?];
     let mut uplinks = Vec::new();
     for end in &ends {
         uplinks.extend(
@@ -40,15 +60,12 @@ fn measure(bench: &Bench) -> Result<Finding> {
         uplinks,
         EthernetHeader { destination: ends[1].mac, source: ends[0].mac, vlan: None },
     )?);
-    // MPLS with label 16, which our XDP program takes.
-    let mut frame = [0; HEADERS + 256];
-    frame[12..18].copy_from_slice(&[0x88, 0x47, 0, 1, 1, 255]);
-    let mut bare = af_xdp::BareLoop::open([&bare_from?, &bare_to?], &frame)?;
+    let mut bare = open_bare_loop(&netlink)?;
     bench.alternate(
         "af-xdp",
         9,
         0.85,
         || verified_rate(&mut rig),
-        || Ok(rate(Duration::from_millis(200), || bare.exchange() as f64)),
+        || Ok(rate(ROUND_TIME, || bare.exchange() as f64)),
     )
 }

@@ -19,7 +19,7 @@ use super::command::Cost;
 use super::event::WorkerStatus;
 use super::overload::{Overload, Verdict, Work};
 use super::seniority::{Circuit, Seniority};
-use super::sleeper::Sleeper;
+use super::sleeper::{Sleeper, batch_period};
 
 /// The longest that commands keep a worker from its circuits.
 const COMMAND_TIME: Duration = Duration::from_micros(100);
@@ -59,6 +59,7 @@ pub(super) struct Waiting {
 pub(super) struct Worker {
     pub engine: Engine,
     index: usize,
+    lines: usize,
     /// Nanoseconds from each deadline to the turn that met it.
     lateness: Histogram<u64>,
     doorbell: Arc<Doorbell>,
@@ -96,6 +97,7 @@ impl Worker {
             engine,
             lateness: Histogram::new_with_max(60_000_000_000, 2).expect("the bounds are valid"),
             index,
+            lines: 0,
             doorbell,
             gauges,
             sleeper,
@@ -162,10 +164,12 @@ impl Worker {
     ) {
         driver.set_waker(self.doorbell.clone().into());
         self.engine.add_line(id, setup, driver, start).expect("the id is free");
+        self.lines += 1;
         self.admit(Circuit::Line(id), cost);
     }
 
     pub(super) fn remove_line(&mut self, id: LineId) -> Option<Box<dyn Line>> {
+        self.lines -= 1;
         self.dismiss(Circuit::Line(id));
         self.overload.relieve(clock::now());
         self.engine.remove_line(id)
@@ -357,10 +361,11 @@ impl Worker {
 
     fn sleep(&mut self, now: Time) -> Time {
         let review = (self.seniority.shed_count() > 0).then(|| now + REVIEW_INTERVAL);
-        let woken = self.sleeper.wait(self.due.or(review), now);
+        let period = batch_period(self.lines, self.engine.smallest_buffer());
+        let woken = self.sleeper.wait(self.due.or(review), period, now);
         self.asleep += woken.since(now);
         // Waiting for a core, well after something is due, is no sign of room.
-        let idle_until = self.due.map_or(woken, |due| woken.min(due + TIME_TO_WAKE));
+        let idle_until = self.due.map_or(woken, |due| woken.min(due + period + TIME_TO_WAKE));
         self.overload.idled(idle_until.since(now));
         if let Some(rest) = &mut self.rest {
             rest.slept(now, woken);

@@ -45,6 +45,28 @@ impl CommonClock {
         let elapsed = time.nanos_after(self.host);
         let nanos =
             self.common_nanos.wrapping_add_signed(elapsed + (elapsed as f64 * self.rate) as i64);
-        (((u128::from(nanos) * u128::from(frequency)) << 32) / 1_000_000_000) as u64
+        // Whole seconds are taken apart from the rest, so that no step needs a 128-bit division.
+        const SECOND: u64 = 1_000_000_000;
+        let frequency = u64::from(frequency);
+        let rest = nanos % SECOND * frequency;
+        let whole = (nanos / SECOND).wrapping_mul(frequency).wrapping_add(rest / SECOND);
+        let fraction = ((rest % SECOND) << 32) / SECOND;
+        whole << 32 | fraction
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #[test]
+        fn ticks_are_exact(nanos: u64, frequency: u32) {
+            let exact = ((u128::from(nanos) * u128::from(frequency)) << 32) / 1_000_000_000;
+            let clock = CommonClock::new(Time::ZERO, nanos, 0.0);
+            prop_assert_eq!(clock.ticks(Time::ZERO, frequency), exact as u64);
+        }
     }
 }

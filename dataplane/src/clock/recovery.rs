@@ -47,21 +47,23 @@ pub(crate) struct Sample {
     pub epoch: u32,
 }
 
+/// What every packet touches comes first, and ends within `tracker`.
+#[repr(C)]
 pub(crate) struct Recovery {
     /// The timestamp clock in hertz, or `None` for adaptive recovery.
     timestamp_hz: Option<u32>,
-    /// Half the jitter buffer, in seconds.
-    target_delay: f64,
-    state: ClockState,
-    tracker: Tracker,
-    window: Window,
     epoch: Option<u32>,
-    acquiring_since: Time,
-    /// Whether windows have grown to their longest since acquisition began.
-    has_full_windows: bool,
     /// The common clock less the first packet's timestamp, when that was played, in ticks with 32
     /// bits of fraction. Later packets are measured against it.
     transit: u64,
+    /// Half the jitter buffer, in nanoseconds.
+    target_delay: i64,
+    acquiring_since: Time,
+    state: ClockState,
+    window: Window,
+    tracker: Tracker,
+    /// Whether windows have grown to their longest since acquisition began.
+    has_full_windows: bool,
     /// The queueing delay at the last change of load.
     queueing: f64,
     last_noise: f64,
@@ -75,7 +77,16 @@ pub(crate) struct Recovery {
     resumed: bool,
 }
 
+/// The common clock less a packet's timestamp, as it is played.
+#[inline]
+fn transit(sample: Sample, frequency: u32, common: &CommonClock) -> u64 {
+    common.ticks(sample.at, frequency).wrapping_sub(u64::from(sample.timestamp) << 32)
+}
+
 impl Recovery {
+    /// The bytes at its start that every packet touches.
+    pub(crate) const STEADY_LEN: usize = 192;
+
     pub(crate) fn new(timestamp_hz: Option<u32>, target_delay_nanos: i64) -> Recovery {
         let mut tracker = Tracker::new(if timestamp_hz.is_some() {
             DIFFERENTIAL_PROCESS_NOISE
@@ -85,7 +96,7 @@ impl Recovery {
         tracker.add_uncertainty(Component::Frequency, PULL_RANGE);
         Recovery {
             timestamp_hz,
-            target_delay: target_delay_nanos as f64 * 1e-9,
+            target_delay: target_delay_nanos,
             state: ClockState::FreeRun,
             tracker,
             window: Window::new(Time::ZERO, f64::INFINITY),
@@ -106,43 +117,71 @@ impl Recovery {
         self.state
     }
 
+    fn target_seconds(&self) -> f64 {
+        self.target_delay as f64 * 1e-9
+    }
+
+    /// The sample of a packet that is in the same epoch as the last, if there has been one.
+    #[inline]
+    pub(crate) fn next_sample(&self, at: Time, wait: i64, timestamp: u32) -> Option<Sample> {
+        Some(Sample { at, excess_wait: wait - self.target_delay, timestamp, epoch: self.epoch? })
+    }
+
     /// Call it before each block is played, with the packet that the block came from.
-    #[inline(never)]
+    #[inline(always)]
     pub(crate) fn steer(
         &mut self,
         sample: Option<Sample>,
         clock: &mut BitClock,
         common: &CommonClock,
     ) {
-        let Some(sample) = sample else { return self.watch_silence(clock) };
-        let transit = self.timestamp_hz.map(|frequency| {
-            (
-                common.ticks(sample.at, frequency).wrapping_sub(u64::from(sample.timestamp) << 32),
-                frequency,
-            )
-        });
+        match sample {
+            Some(sample) => self.add(sample, clock, common),
+            None => self.watch_silence(clock),
+        }
+    }
+
+    #[inline(never)]
+    fn add(&mut self, sample: Sample, clock: &mut BitClock, common: &CommonClock) {
+        if self.epoch != Some(sample.epoch) || self.state == ClockState::Holdover {
+            self.begin_again(sample, clock, common);
+        }
+        let excess = match self.timestamp_hz {
+            None => sample.excess_wait as f64 * 1e-9,
+            Some(frequency) => {
+                let ticks = transit(sample, frequency, common).wrapping_sub(self.transit);
+                ticks as i64 as f64 / (1u64 << 32) as f64 / f64::from(frequency)
+            }
+        };
+        let predicted = self.tracker.phase(sample.at) + self.tracker.bias();
+        self.window.add(excess + clock.phase(sample.at) - predicted, sample.at);
+        let length = match self.timestamp_hz {
+            None => (self.age() / 4.0).clamp(SHORTEST_WINDOW, LONGEST_WINDOW),
+            Some(_) => SHORTEST_WINDOW,
+        };
+        if sample.at.seconds_after(self.window.opened) >= length && self.window.is_ranked() {
+            self.act_on_window(length, clock, sample.at);
+        }
+    }
+
+    /// The stream has been shifted, or has come back after holdover.
+    #[cold]
+    fn begin_again(&mut self, sample: Sample, clock: &BitClock, common: &CommonClock) {
         if self.epoch != Some(sample.epoch) {
-            self.transit = transit.map_or(0, |(transit, _)| transit);
+            self.transit = self.timestamp_hz.map_or(0, |hertz| transit(sample, hertz, common));
             self.restart(sample, clock);
-        } else if self.state == ClockState::Holdover {
+        } else {
             self.state = ClockState::Acquiring;
             self.resumed = true;
             self.window = self.next_window(sample.at);
         }
-        let excess = transit.map_or(sample.excess_wait as f64 * 1e-9, |(transit, frequency)| {
-            transit.wrapping_sub(self.transit) as i64 as f64
-                / (1u64 << 32) as f64
-                / f64::from(frequency)
-        });
-        let predicted = self.tracker.phase(sample.at) + self.tracker.bias();
-        self.window.add(excess + clock.phase(sample.at) - predicted, sample.at);
-        let length = (self.age() / 4.0).clamp(SHORTEST_WINDOW, LONGEST_WINDOW);
-        let length = if self.timestamp_hz.is_some() { SHORTEST_WINDOW } else { length };
-        if sample.at.seconds_after(self.window.opened) >= length && self.window.is_ranked() {
-            self.close_window(length);
-            self.set_rate(clock, sample.at);
-            self.window = self.next_window(sample.at);
-        }
+    }
+
+    #[cold]
+    fn act_on_window(&mut self, length: f64, clock: &mut BitClock, at: Time) {
+        self.close_window(length);
+        self.set_rate(clock, at);
+        self.window = self.next_window(at);
     }
 
     /// Opens a window that clips very late packets. Otherwise a pause of the host would swamp the
@@ -214,7 +253,8 @@ impl Recovery {
         let was_resumed = std::mem::take(&mut self.resumed);
         // The bias is a change in the buffer's delay. It is steered out after an outage, and when
         // steps in the network's delay have used up half of the buffer's margin.
-        let tolerated = if was_resumed { 3.0 * TOLERATED_ERROR } else { self.target_delay / 2.0 };
+        let tolerated =
+            if was_resumed { 3.0 * TOLERATED_ERROR } else { self.target_seconds() / 2.0 };
         if self.tracker.bias().abs() > tolerated && self.timestamp_hz.is_none() {
             self.tracker.fold_bias();
         }
@@ -278,7 +318,7 @@ impl Recovery {
             self.outliers.iter().fold(0.0, |most: f64, other| most.max((other - innovation).abs()));
         let uncertainty = 2.0 * LONGEST_WINDOW * self.tracker.frequency_deviation();
         let is_level = spread < 5.0 * (noise + uncertainty) + MICROSECOND / 2.0;
-        if self.timestamp_hz.is_some() && innovation.abs() > self.target_delay {
+        if self.timestamp_hz.is_some() && innovation.abs() > self.target_seconds() {
             // The buffer has not moved that far, so one end's common clock was stepped.
             self.epoch = None;
             return false;

@@ -14,10 +14,11 @@ pub(super) enum Component {
     Bias = 2,
 }
 
+#[repr(C)]
 pub(super) struct Tracker {
     state: [f64; 3],
-    covariance: [[f64; 3]; 3],
     at: Time,
+    covariance: [[f64; 3]; 3],
     /// The variance that the frequency gains each second.
     pub process_noise: f64,
 }

@@ -54,46 +54,42 @@ impl Template {
         Some(Template { uplink: route.uplink.0.try_into().ok()?, len, min_frame_len, bytes })
     }
 
-    /// The length of a frame that has `body_len` bytes from the control word on.
+    /// Builds a frame in the room that `reserve` gives for its length. Returns the `body_len` bytes
+    /// from the control word on, for the caller to fill. `label` takes the place of the bottom label.
     #[inline(always)]
-    pub(crate) fn frame_len(&self, body_len: usize) -> usize {
-        (usize::from(self.len.get()) + body_len).max(self.min_frame_len.into())
-    }
-
-    /// Writes the headers and any padding, and returns the room between them. `label` takes the
-    /// place of the bottom label.
-    #[inline(always)]
-    pub(crate) fn apply<'a>(
+    pub(crate) fn build_frame<'a>(
         &self,
-        frame: &'a mut [u8],
         label: Option<Label>,
         body_len: usize,
-    ) -> &'a mut [u8] {
+        reserve: impl FnOnce(usize) -> Option<&'a mut [u8]>,
+    ) -> Option<&'a mut [u8]> {
         let len = usize::from(self.len.get());
-        // A copy of a fixed size needs no call. The body overwrites what is too much.
-        match frame.first_chunk_mut::<USUAL_LEN>() {
-            Some(start) if len <= USUAL_LEN => *start = self.usual_bytes(),
-            _ => self.copy_exactly(frame),
+        if len > USUAL_LEN || body_len < MIN_FRAME_LEN || label.is_some() {
+            return self.build_unusual_frame(label, body_len, reserve);
         }
+        let frame = &mut reserve(len + body_len)?[..len + body_len];
+        // A copy of a fixed size needs no call. The body overwrites what is too much.
+        frame[..USUAL_LEN].copy_from_slice(&self.bytes[..USUAL_LEN]);
+        Some(&mut frame[len..])
+    }
+
+    /// One with a deep stack, another label, or so short a body that it may need padding.
+    #[inline(never)]
+    fn build_unusual_frame<'a>(
+        &self,
+        label: Option<Label>,
+        body_len: usize,
+        reserve: impl FnOnce(usize) -> Option<&'a mut [u8]>,
+    ) -> Option<&'a mut [u8]> {
+        let len = usize::from(self.len.get());
+        let frame = reserve((len + body_len).max(self.min_frame_len.into()))?;
         let (header, rest) = frame.split_at_mut(len);
+        header.copy_from_slice(&self.bytes[..len]);
         if let (Some(label), Some(entry)) = (label, header.last_chunk_mut()) {
             *entry = (u32::from_be_bytes(*entry) & 0xFFF | label.value() << 12).to_be_bytes();
         }
         let (body, padding) = rest.split_at_mut(body_len);
-        if !padding.is_empty() {
-            padding.fill(0);
-        }
-        body
-    }
-
-    #[inline(always)]
-    fn usual_bytes(&self) -> [u8; USUAL_LEN] {
-        *self.bytes.first_chunk().expect("the deepest header is longer")
-    }
-
-    #[inline(never)]
-    fn copy_exactly(&self, frame: &mut [u8]) {
-        let len = usize::from(self.len.get());
-        frame[..len].copy_from_slice(&self.bytes[..len]);
+        padding.fill(0);
+        Some(body)
     }
 }

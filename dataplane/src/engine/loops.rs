@@ -1,13 +1,15 @@
 //! Which of the batched path's loops a pseudowire takes. That is chosen when it is set up.
 
-use crate::wire::control_word::{self, ControlWord, Flags};
+use crate::wire::control_word::{ControlWord, Flags};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Loop {
     /// SAToP or CESoPSN, with nothing but a control word, on one path.
     Bare(SteadyPacket),
-    /// The same with RTP, protection or paired signalling, so that each header needs checking.
-    Checked(SteadyPacket),
+    /// The same with an RTP header.
+    Rtp(SteadyPacket),
+    /// Either of those with protection or paired signalling, so that the label matters too.
+    Labelled(SteadyPacket),
     /// Its service must look into each payload, so that each takes the reference path's steps.
     General,
 }
@@ -16,13 +18,13 @@ pub(super) enum Loop {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) struct SteadyPacket {
     pub payload_len: u16,
-    /// The control word's length field, without RTP. It is zero unless the packet is short.
+    /// The control word's length field. It is zero unless the packet is short.
     length: u8,
 }
 
 impl SteadyPacket {
-    pub(super) fn new(payload_len: usize) -> SteadyPacket {
-        let word = ControlWord::new(Flags::default(), control_word::LEN + payload_len, 0);
+    pub(super) fn new(header_len: usize, payload_len: usize) -> SteadyPacket {
+        let word = ControlWord::new(Flags::default(), header_len + payload_len, 0);
         SteadyPacket { payload_len: payload_len as u16, length: word.length }
     }
 
@@ -32,19 +34,20 @@ impl SteadyPacket {
         u32::from(self.length) << 16
     }
 
-    /// Only a packet that gives its length can be told from the padding behind it.
+    /// The sequence number, if the control word is as expected in all else.
     #[inline(always)]
-    pub(super) fn may_be_padded(self) -> bool {
-        self.length != 0
+    pub(super) fn sequence_of(self, word: [u8; 4]) -> Option<u16> {
+        u16::try_from(u32::from_be_bytes(word) ^ self.word()).ok()
     }
-}
 
-impl Loop {
+    /// The payload, if what follows the headers has the expected length.
     #[inline(always)]
-    pub(super) fn steady_packet(self) -> Option<SteadyPacket> {
-        match self {
-            Loop::Bare(steady) | Loop::Checked(steady) => Some(steady),
-            Loop::General => None,
+    pub(super) fn payload_of(self, rest: &[u8]) -> Option<&[u8]> {
+        let len = usize::from(self.payload_len);
+        if rest.len() == len {
+            return Some(rest);
         }
+        // Only a packet that gives its length can be told from the padding behind it.
+        rest.get(..len).filter(|_| self.length != 0)
     }
 }

@@ -41,9 +41,10 @@ pub(super) enum Channels {
 }
 
 /// A clock that follows a pseudowire's packets.
+#[repr(C, align(64))]
 pub(super) struct RecoveredClock {
+    pub recovery: Recovery,
     pub source: PseudowireId,
-    recovery: Recovery,
 }
 
 #[repr(C, align(64))]
@@ -396,7 +397,7 @@ impl Port {
 
     /// Does nothing on a port that recovers no clock.
     #[inline(always)]
-    pub(super) fn steer_clock(&mut self, sample: Option<Sample>, common: &CommonClock) {
+    fn steer_clock(&mut self, sample: Option<Sample>, common: &CommonClock) {
         if let Some(clock) = &mut self.recovered_clock {
             clock.recovery.steer(sample, &mut self.attachment.ce_bound, common);
         }

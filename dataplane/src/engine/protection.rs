@@ -57,6 +57,7 @@ impl Protection {
         }
     }
 
+    #[inline(always)]
     pub(super) fn observe(&mut self, uplink: UplinkId, pdu: &Pdu<'_>, sequence: u16, now: Time) {
         let index = usize::from(match &mut self.mark {
             Mark::Uplink(second) => uplink == *second,

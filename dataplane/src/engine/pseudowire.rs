@@ -46,6 +46,11 @@ pub(super) struct InLabels {
 }
 
 impl InLabels {
+    #[inline]
+    pub(super) fn is_for_signalling(&self, demultiplexer: Demultiplexer) -> bool {
+        self.signalling.map(Demultiplexer::Label) == Some(demultiplexer)
+    }
+
     pub(super) fn demultiplexers(self) -> impl Iterator<Item = Demultiplexer> {
         [self.data, self.protection, self.signalling]
             .into_iter()
@@ -67,7 +72,7 @@ pub(super) struct Pseudowire {
     pub adapter: Adapter,
     pub reception: Reception,
     pub sender: Sender,
-    protection: Option<Box<Protection>>,
+    pub protection: Option<Box<Protection>>,
     /// What the RTP headers that come must have. A zero stands for any value.
     expected_rtp: Option<Rtp>,
     pub in_labels: InLabels,
@@ -153,16 +158,37 @@ impl Pseudowire {
     }
 
     fn choose_loop(&mut self) {
-        let is_bare = self.expected_rtp.is_none()
-            && self.protection.is_none()
-            && !self.sender.has_second_path()
-            && self.in_labels.signalling.is_none();
-        self.batch_loop = match self.adapter.opaque_payload_len() {
-            _ if self.is_shed => Loop::General,
-            Some(len) if is_bare => Loop::Bare(SteadyPacket::new(len)),
-            Some(len) => Loop::Checked(SteadyPacket::new(len)),
-            None => Loop::General,
+        let Some(len) = self.adapter.opaque_payload_len().filter(|_| !self.is_shed) else {
+            self.batch_loop = Loop::General;
+            return;
         };
+        let steady = SteadyPacket::new(self.service().header_len(), len);
+        let has_one_path = self.protection.is_none() && self.sender.second_path().is_none();
+        self.batch_loop = match self.expected_rtp {
+            _ if !has_one_path || self.in_labels.signalling.is_some() => Loop::Labelled(steady),
+            Some(_) => Loop::Rtp(steady),
+            None => Loop::Bare(steady),
+        };
+    }
+
+    /// The packet, if its headers and its length are just as expected. It is not counted.
+    #[inline(always)]
+    pub(super) fn steady_packet<'a>(
+        &self,
+        steady: SteadyPacket,
+        body: &'a [u8],
+        arrival: Time,
+    ) -> Option<Packet<'a>> {
+        let (word, mut rest) = body.split_first_chunk()?;
+        let sequence = steady.sequence_of(*word)?;
+        let mut timestamp = 0;
+        if let Some(expected) = self.expected_rtp {
+            let (header, after_header) = rest.split_first_chunk()?;
+            timestamp = check_rtp(header, expected, false).ok()?;
+            rest = after_header;
+        }
+        let payload = steady.payload_of(rest)?;
+        Some(Packet { flags: Flags::default(), sequence, timestamp, arrival, payload })
     }
 
     /// Counts a packet, and checks its control word and any RTP header.
@@ -194,8 +220,7 @@ impl Pseudowire {
             payload = rest;
         }
         if !is_signalling {
-            let signalling = self.in_labels.signalling.map(Demultiplexer::Label);
-            if self.is_cesopsn && signalling == Some(pdu.demultiplexer) {
+            if self.is_cesopsn && self.in_labels.is_for_signalling(pdu.demultiplexer) {
                 return Err(Refusal::Stray);
             }
             if let Some(protection) = &mut self.protection {

@@ -55,7 +55,7 @@ pub(super) fn receive_frame(
 
 /// Puts a checked packet into its jitter buffer.
 #[inline(always)]
-pub(super) fn store(circuits: &mut Circuits, id: PseudowireId, checked: Checked<'_>) {
+fn store(circuits: &mut Circuits, id: PseudowireId, checked: Checked<'_>) {
     while let Some(pseudowire) = circuits.shared.pseudowires.get_mut(id.0) {
         if !pseudowire.adapter.is_full_for(checked.packet.sequence) {
             return pseudowire.accept(checked, &mut circuits.shared.pool);

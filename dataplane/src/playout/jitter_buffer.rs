@@ -171,6 +171,15 @@ impl JitterBuffer {
         self.is_arrival_steady && offset == self.ahead && offset < self.capacity
     }
 
+    /// Whether a packet with this number waits already, so that another is only to be counted.
+    #[inline]
+    pub(crate) fn is_duplicate(&self, sequence: u16) -> bool {
+        let offset = sequence.wrapping_sub(self.next);
+        self.is_arrival_steady
+            && offset < self.ahead
+            && self.slots[usize::from(self.index(offset))].is_full
+    }
+
     /// All that a packet needs of [`push`](Self::push), if it [`is_next`](Self::is_next).
     #[inline(always)]
     pub(crate) fn append(&mut self, packet: Packet<'_>, pool: &mut Pool) {

@@ -25,7 +25,19 @@ pub(crate) struct SequenceTracker {
 }
 
 impl SequenceTracker {
+    #[inline]
     pub(crate) fn add(&mut self, sequence: u16) -> Novelty {
+        if self.highest != Some(sequence.wrapping_sub(1)) {
+            return self.add_out_of_turn(sequence);
+        }
+        self.seen = self.seen << 1 | 1;
+        self.highest = Some(sequence);
+        self.stale_run = 0;
+        Novelty::Newest
+    }
+
+    #[inline(never)]
+    fn add_out_of_turn(&mut self, sequence: u16) -> Novelty {
         let Some(highest) = self.highest else { return self.begin(sequence, Novelty::Newest) };
         let ahead = sequence.wrapping_sub(highest) as i16;
         let behind = u32::from(ahead.unsigned_abs());

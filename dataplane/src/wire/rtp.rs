@@ -1,8 +1,8 @@
 //! The fixed RTP header, as TDM pseudowires restrict it (RFC 4553, section 4.3.2).
 
-use rtp_rs::RtpPacketBuilder;
-
 pub(crate) const LEN: usize = 12;
+/// Version 2, without padding, an extension or contributing sources.
+const FIRST_BYTE: u8 = 0x80;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct RtpHeader {
@@ -15,10 +15,11 @@ pub(crate) struct RtpHeader {
 impl RtpHeader {
     /// Whether it is of version 2, without padding, an extension or contributing sources.
     pub(crate) fn is_plain(bytes: &[u8; LEN]) -> bool {
-        bytes[0] == 0x80
+        bytes[0] == FIRST_BYTE
     }
 
     /// Reads the fields whatever the first byte says. Some routers fill the header with zeros.
+    #[inline]
     pub(crate) fn parse(bytes: &[u8; LEN]) -> RtpHeader {
         let word = |at: usize| {
             u32::from_be_bytes([bytes[at], bytes[at + 1], bytes[at + 2], bytes[at + 3]])
@@ -31,14 +32,13 @@ impl RtpHeader {
         }
     }
 
-    #[inline(never)]
-    pub(crate) fn emit(self, out: &mut [u8]) {
-        RtpPacketBuilder::new()
-            .payload_type(self.payload_type)
-            .sequence(self.sequence.into())
-            .timestamp(self.timestamp)
-            .ssrc(self.ssrc)
-            .build_into_unchecked(out);
+    #[inline]
+    pub(crate) fn emit(self, out: &mut [u8; LEN]) {
+        out[0] = FIRST_BYTE;
+        out[1] = self.payload_type & 0x7F;
+        out[2..4].copy_from_slice(&self.sequence.to_be_bytes());
+        out[4..8].copy_from_slice(&self.timestamp.to_be_bytes());
+        out[8..].copy_from_slice(&self.ssrc.to_be_bytes());
     }
 }
 

@@ -177,7 +177,8 @@ fn nearly_every_packet_of_a_sound_circuit_is_batched() {
             rig.run(ms(1000));
             let packets = 1000 * circuit.services().len() as u64;
             let BatchCounts { sent, received, played } = rig.far.engine.batch_counts();
-            for count in [sent, received, played] {
+            let copies = 1 + u64::from(is_protected);
+            for count in [sent, received / copies, played] {
                 assert!((packets * 95 / 100..=packets).contains(&count), "{count} of {circuit:?}");
             }
         }

@@ -69,9 +69,13 @@ fn play_whole(
         buffer.end_steady_playout();
     }
     port.attachment.write(packet.payload, now);
-    if port.recovered_clock.is_some() {
-        let sample = pseudowire.reception.sample(at, wait, packet.timestamp);
-        port.steer_clock(Some(sample), &shared.common);
+    if let Some(clock) = &mut port.recovered_clock {
+        // The stream is not shifted while it is steady, so its epoch is the one last seen.
+        let sample = match clock.recovery.next_sample(at, wait, packet.timestamp) {
+            Some(sample) => sample,
+            None => pseudowire.reception.sample(at, wait, packet.timestamp),
+        };
+        clock.recovery.steer(Some(sample), &mut port.attachment.ce_bound, &shared.common);
     }
     timer.due = port.play_due();
     true

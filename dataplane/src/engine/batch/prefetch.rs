@@ -7,6 +7,7 @@
 use std::mem::offset_of;
 
 use crate::adapter::{Adapter, Structured};
+use crate::clock::Recovery;
 use crate::engine::lane::Upcoming;
 use crate::engine::loops::Loop;
 use crate::engine::port::{Channels, Port};
@@ -28,8 +29,19 @@ pub(in crate::engine) struct Hint {
     port: Address,
     driver: Address,
     pseudowire: Address,
-    /// A visit reads more than these: a framer, a recovered clock, or all of the pseudowire.
-    has_more: bool,
+    more: More,
+}
+
+/// What a visit reads besides.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+enum More {
+    #[default]
+    Nothing,
+    /// The rest of the sender.
+    RtpValues,
+    RecoveredClock,
+    /// A framer, a second path, or all of the pseudowire.
+    Much,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -51,13 +63,18 @@ fn first_pseudowire<'a>(port: &Port, pseudowires: &'a Table<Pseudowire>) -> Opti
 impl Hint {
     #[inline(always)]
     pub(super) fn new(direction: Direction, port: &Port, pseudowire: Option<&Pseudowire>) -> Hint {
-        let recovers_clock = direction == Direction::CeBound && port.recovered_clock.is_some();
-        let is_bare = pseudowire.is_none_or(|it| matches!(it.batch_loop, Loop::Bare(_)));
+        let more = match (direction, pseudowire.map(|it| it.batch_loop)) {
+            _ if port.framed().is_some() => More::Much,
+            (_, Some(Loop::General)) | (Direction::PsnBound, Some(Loop::Labelled(_))) => More::Much,
+            (Direction::PsnBound, Some(Loop::Rtp(_))) => More::RtpValues,
+            (Direction::CeBound, _) if port.recovered_clock.is_some() => More::RecoveredClock,
+            _ => More::Nothing,
+        };
         Hint {
             port: Address::of(port),
             driver: Address::of(&raw const *port.attachment.driver),
             pseudowire: pseudowire.map_or(Address::default(), |it| Address::of(it)),
-            has_more: port.framed().is_some() || recovers_clock || !is_bare,
+            more,
         }
     }
 
@@ -86,6 +103,25 @@ pub(super) fn prefetch_receiving(pseudowire: Address) {
     pseudowire.prefetch::<CACHE_LINE>(offset_of!(Pseudowire, reception));
 }
 
+/// What storing its next packet touches besides. The pseudowire must have been fetched.
+#[inline(always)]
+pub(super) fn prefetch_storing(pseudowire: &Pseudowire) {
+    if let Some(buffer) = pseudowire.adapter.buffer() {
+        buffer.prefetch_vacancy();
+    }
+    if matches!(pseudowire.batch_loop, Loop::Bare(_)) {
+        return;
+    }
+    // Its RTP values lie beside this pointer.
+    prefetch(&raw const pseudowire.protection);
+    if matches!(pseudowire.batch_loop, Loop::Labelled(_))
+        && let Some(protection) = pseudowire.protection.as_deref()
+    {
+        prefetch(protection);
+        prefetch(&raw const pseudowire.reception.stats.counters.duplicate);
+    }
+}
+
 /// `hint` is that of the last of `upcoming`.
 #[inline(always)]
 pub(super) fn for_visits<H>(
@@ -105,8 +141,20 @@ pub(super) fn for_visits<H>(
         hint.pseudowire.prefetch::<CACHE_LINE>(offset_of!(Pseudowire, sender));
     }
     hint.driver.prefetch::<CACHE_LINE>(0);
-    if hint.has_more {
-        follow_pointers(direction, upcoming[1].id, upcoming[2].id, ports, pseudowires);
+    if hint.more == More::Nothing {
+        return;
+    }
+    let [_, next, later, ..] = upcoming;
+    match hint.more {
+        More::RtpValues => {
+            hint.pseudowire.prefetch::<CACHE_LINE>(offset_of!(Pseudowire, sender) + CACHE_LINE)
+        }
+        More::RecoveredClock => {
+            if let Some(clock) = ports.get(later.id).and_then(|it| it.recovered_clock.as_deref()) {
+                Address::of(clock).prefetch::<{ Recovery::STEADY_LEN }>(0);
+            }
+        }
+        _ => follow_pointers(direction, next.id, later.id, ports, pseudowires),
     }
 }
 
@@ -156,6 +204,11 @@ fn follow_second_pointers(direction: Direction, port: &Port, pseudowires: &Table
                 Direction::CeBound => prefetch(&raw const **player),
             }
         }
+    }
+    if let (Direction::PsnBound, Channels::Whole { pseudowire, .. }) = (direction, &port.channels)
+        && let Some(path) = pseudowires.get(pseudowire.0).and_then(|it| it.sender.second_path())
+    {
+        prefetch(path);
     }
     if direction == Direction::CeBound
         && let Some(source) = port.clock_source().and_then(|id| pseudowires.get(id.0))

@@ -1,8 +1,8 @@
 //! The loop from an uplink to the jitter buffers.
 
 use super::counts::BatchCounts;
-use super::prefetch::prefetch_receiving;
-use crate::encapsulation::{Layer, Pdu, classify};
+use super::prefetch::{prefetch_receiving, prefetch_storing};
+use crate::encapsulation::{Layer, classify};
 use crate::engine::circuits::Circuits;
 use crate::engine::demultiplexers::NO_PSEUDOWIRE;
 use crate::engine::loops::{Loop, SteadyPacket};
@@ -11,7 +11,7 @@ use crate::engine::reference;
 use crate::kernels::Address;
 use crate::playout::{Packet, Pool};
 use crate::wire::control_word::Flags;
-use crate::{PseudowireId, Time, UplinkId};
+use crate::{Time, UplinkId};
 
 /// Frames that are looked up together.
 const BATCH: usize = 16;
@@ -27,38 +27,42 @@ pub(in crate::engine) fn receive(
     now: Time,
 ) -> u64 {
     let mut strays = 0;
+    let mut unsteady = 0;
     for frames in frames.chunks(BATCH) {
-        let owners = look_up(circuits, frames, layer);
+        let mut owners = [(NO_PSEUDOWIRE, &[][..]); BATCH];
+        look_up(circuits, frames, layer, &mut owners);
         for (frame, &(id, body)) in frames.iter().zip(&owners) {
             if let Some(pseudowire) = circuits.shared.pseudowires.get_mut(id) {
-                match pseudowire.batch_loop {
-                    Loop::Bare(steady) => {
-                        if store_bare(pseudowire, steady, body, &mut circuits.shared.pool, now) {
-                            counts.received += 1;
-                            continue;
-                        }
-                    }
-                    Loop::Checked(_) => {
-                        if let Some(pdu) = classify(frame, layer).pdu() {
-                            store_checked(circuits, counts, PseudowireId(id), pdu, uplink, now);
-                            continue;
-                        }
-                    }
-                    Loop::General => {}
+                let pool = &mut circuits.shared.pool;
+                let stored = if let Loop::Bare(steady) = pseudowire.batch_loop {
+                    store_bare(pseudowire, steady, body, pool, now)
+                } else if let Loop::Rtp(steady) = pseudowire.batch_loop {
+                    store_with_rtp(pseudowire, steady, body, pool, now)
+                } else {
+                    store_labelled(pseudowire, frame, layer, uplink, pool, now)
+                };
+                if stored.is_some() {
+                    continue;
                 }
             }
+            unsteady += 1;
             strays += u64::from(!reference::receive_frame(circuits, frame, layer, uplink, now));
         }
     }
+    counts.received += frames.len() as u64 - unsteady;
     strays
 }
 
 /// Finds each frame's pseudowire and its body, and starts to fetch what storing it will touch.
 #[inline(always)]
-fn look_up<'a>(circuits: &Circuits, frames: &[&'a [u8]], layer: Layer) -> [(u32, &'a [u8]); BATCH] {
-    let mut owners = [(NO_PSEUDOWIRE, &[][..]); BATCH];
+fn look_up<'a>(
+    circuits: &Circuits,
+    frames: &[&'a [u8]],
+    layer: Layer,
+    owners: &mut [(u32, &'a [u8]); BATCH],
+) {
     let mut found = [None; BATCH];
-    for ((frame, owner), pseudowire) in frames.iter().zip(&mut owners).zip(&mut found) {
+    for ((frame, owner), pseudowire) in frames.iter().zip(owners).zip(&mut found) {
         if let Some(pdu) = classify(frame, layer).pdu() {
             let id = circuits.demultiplexers.owner(pdu.demultiplexer);
             *owner = (id, pdu.body);
@@ -67,15 +71,12 @@ fn look_up<'a>(circuits: &Circuits, frames: &[&'a [u8]], layer: Layer) -> [(u32,
         }
     }
     // By now the first pseudowires have come from memory, and can say where their slots are.
-    for pseudowire in found.into_iter().flatten() {
-        if let Some(buffer) = pseudowire.adapter.buffer() {
-            buffer.prefetch_vacancy();
-        }
+    for pseudowire in found[..frames.len()].iter().flatten() {
+        prefetch_storing(pseudowire);
     }
-    owners
 }
 
-/// Returns false, and has done nothing, unless the packet is steady.
+/// Returns None, and has done nothing, unless the packet is steady.
 #[inline(always)]
 fn store_bare(
     pseudowire: &mut Pseudowire,
@@ -83,52 +84,60 @@ fn store_bare(
     body: &[u8],
     pool: &mut Pool,
     arrival: Time,
-) -> bool {
-    let Some((word, rest)) = body.split_first_chunk() else { return false };
-    // With the expected flags and length, only the sequence number is left of the difference.
-    let Ok(sequence) = u16::try_from(u32::from_be_bytes(*word) ^ steady.word()) else {
-        return false;
-    };
-    let len = usize::from(steady.payload_len);
-    let payload = match rest.get(..len) {
-        _ if rest.len() == len => rest,
-        Some(payload) if steady.may_be_padded() => payload,
-        _ => return false,
-    };
-    let Some(buffer) = pseudowire.adapter.buffer_mut() else { return false };
-    if !buffer.is_next(sequence) {
-        return false;
-    }
-    pseudowire.reception.received += 1;
-    buffer
-        .append(Packet { flags: Flags::default(), sequence, timestamp: 0, arrival, payload }, pool);
-    true
+) -> Option<()> {
+    let (word, rest) = body.split_first_chunk()?;
+    let sequence = steady.sequence_of(*word)?;
+    let payload = steady.payload_of(rest)?;
+    let packet = Packet { flags: Flags::default(), sequence, timestamp: 0, arrival, payload };
+    append(pseudowire, packet, pool)
 }
 
+/// Likewise.
 #[inline(never)]
-fn store_checked(
-    circuits: &mut Circuits,
-    counts: &mut BatchCounts,
-    id: PseudowireId,
-    pdu: Pdu<'_>,
+fn store_with_rtp(
+    pseudowire: &mut Pseudowire,
+    steady: SteadyPacket,
+    body: &[u8],
+    pool: &mut Pool,
+    arrival: Time,
+) -> Option<()> {
+    let packet = pseudowire.steady_packet(steady, body, arrival)?;
+    append(pseudowire, packet, pool)
+}
+
+#[inline(always)]
+fn append(pseudowire: &mut Pseudowire, packet: Packet<'_>, pool: &mut Pool) -> Option<()> {
+    let buffer = pseudowire.adapter.buffer_mut().filter(|it| it.is_next(packet.sequence))?;
+    pseudowire.reception.received += 1;
+    buffer.append(packet, pool);
+    Some(())
+}
+
+/// Likewise, where it matters by which label or uplink a packet has come. A protected
+/// pseudowire's second copy is steady too.
+#[inline(never)]
+fn store_labelled(
+    pseudowire: &mut Pseudowire,
+    frame: &[u8],
+    layer: Layer,
     uplink: UplinkId,
-    now: Time,
-) {
-    let Some(pseudowire) = circuits.shared.pseudowires.get_mut(id.0) else { return };
-    let checked = match pseudowire.check(pdu, uplink, now) {
-        Ok(checked) => checked,
-        Err(refusal) => return pseudowire.refuse(refusal, now),
-    };
-    let packet = checked.packet;
-    if let Some(steady) = pseudowire.batch_loop.steady_packet()
-        && packet.flags == Flags::default()
-        && packet.payload.len() == steady.payload_len.into()
-        && let Some(buffer) = pseudowire.adapter.buffer_mut()
-        && buffer.is_next(packet.sequence)
-    {
-        buffer.append(packet, &mut circuits.shared.pool);
-        counts.received += 1;
-        return;
+    pool: &mut Pool,
+    arrival: Time,
+) -> Option<()> {
+    let Loop::Labelled(steady) = pseudowire.batch_loop else { return None };
+    let pdu = classify(frame, layer).pdu()?;
+    if pseudowire.in_labels.is_for_signalling(pdu.demultiplexer) {
+        return None;
     }
-    reference::store(circuits, id, checked);
+    let packet = pseudowire.steady_packet(steady, pdu.body, arrival)?;
+    if pseudowire.adapter.buffer()?.is_duplicate(packet.sequence) {
+        pseudowire.reception.received += 1;
+        pseudowire.reception.stats.counters.duplicate += 1;
+    } else {
+        append(pseudowire, packet, pool)?;
+    }
+    if let Some(protection) = &mut pseudowire.protection {
+        protection.observe(uplink, &pdu, packet.sequence, arrival);
+    }
+    Some(())
 }

@@ -65,7 +65,7 @@ fn send_whole(
         return false;
     }
     let Loop::Bare(steady) = pseudowire.batch_loop else {
-        return send_checked(line, pseudowire, network, common);
+        return send_with_more_headers(line, pseudowire, network, common);
     };
     pseudowire.sender.send_bare(
         network,
@@ -77,19 +77,34 @@ fn send_whole(
 }
 
 #[inline(never)]
-fn send_checked(
+fn send_with_more_headers(
     line: &mut Attachment,
     pseudowire: &mut Pseudowire,
     network: &mut Network,
     common: &CommonClock,
 ) -> bool {
-    let Loop::Checked(steady) = pseudowire.batch_loop else { return false };
     let stamp = Stamp::at(&line.psn_bound);
-    let mut transmitter =
-        Transmitter { sender: &mut pseudowire.sender, network, common, is_losing: false };
-    transmitter
-        .send_with(steady.payload_len.into(), stamp, false, |payload| read_payload(line, payload));
-    true
+    let sender = &mut pseudowire.sender;
+    match pseudowire.batch_loop {
+        Loop::Rtp(steady) => {
+            let read = |payload: &mut [u8]| read_payload(line, payload);
+            sender.send_with_rtp(
+                network,
+                steady.word(),
+                steady.payload_len.into(),
+                stamp,
+                common,
+                read,
+            )
+        }
+        Loop::Labelled(steady) => {
+            let read = |payload: &mut [u8]| read_payload(line, payload);
+            let mut transmitter = Transmitter { sender, network, common, is_losing: false };
+            transmitter.send_with(steady.payload_len.into(), stamp, false, read);
+            true
+        }
+        Loop::Bare(_) | Loop::General => false,
+    }
 }
 
 /// Sets the L bit if the line has no signal, or AIS.
