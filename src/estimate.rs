@@ -63,7 +63,9 @@ fn uplink_memory(uplink: &UplinkConfig, workers: u64) -> u64 {
         }
         // DPDK has its packets in huge pages, which are set aside already.
         UplinkDriver::Dpdk(_) => 64 * MIB,
-        UplinkDriver::AfPacket | UplinkDriver::Udp { .. } => workers * 128 * frame_len,
+        UplinkDriver::AfPacket => workers * 128 * frame_len,
+        // Runs of datagrams are gathered to be sent, and each that comes may be 64 KiB long.
+        UplinkDriver::Udp { .. } => workers * (192 * frame_len + MIB / 2),
     };
     let mailboxes = if workers > 1 { workers * 8192 * (uplink.mtu as u64 + 128) } else { 0 };
     driver + mailboxes

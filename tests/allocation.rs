@@ -1,11 +1,13 @@
 //! The packet path allocates nothing, with any service and any of these uplinks.
 
 use std::net::{Ipv4Addr, SocketAddrV4};
+use std::sync::Arc;
 use std::time::Duration;
 
 use plesio_dataplane::*;
 use plesio_nic::line::pattern::{Pattern, PatternOptions};
-use plesio_nic::uplink::{memory, socket};
+use plesio_nic::uplink::handover::{self, Owners};
+use plesio_nic::uplink::{Port, memory, socket};
 
 /// Loses some frames and damages others, so that the rarer paths run too.
 struct Rough(Box<dyn Uplink>, u32);
@@ -136,12 +138,13 @@ fn the_deepest_buffer_and_the_highest_label_take_their_memory_in_small_steps() {
     assert!(bytes.clone().sum::<u64>() > 8_000_000 && bytes.max() < Some(300_000), "{steps:?}");
 }
 
+fn loopback_address() -> SocketAddrV4 {
+    SocketAddrV4::new(Ipv4Addr::new(127, fastrand::u8(1..), fastrand::u8(..), 1), socket::UDP_PORT)
+}
+
 #[test]
 fn over_udp() {
-    let address = SocketAddrV4::new(
-        Ipv4Addr::new(127, fastrand::u8(1..), fastrand::u8(..), 1),
-        socket::UDP_PORT,
-    );
+    let address = loopback_address();
     assert_eq!(
         allocations(
             socket::open_udp(address, 1500, 1).unwrap().remove(0).driver,
@@ -149,6 +152,39 @@ fn over_udp() {
         ),
         0
     );
+}
+
+/// Sends by the first worker's share, and receives by all.
+struct AllShares(Vec<Port>);
+
+impl Uplink for AllShares {
+    fn reserve(&mut self, len: usize) -> Option<&mut [u8]> {
+        self.0[0].driver.reserve(len)
+    }
+
+    fn flush(&mut self) -> bool {
+        self.0[0].driver.flush()
+    }
+
+    fn receive(&mut self, deliver: &mut dyn FnMut(&[&[u8]])) -> bool {
+        let mut is_backlogged = false;
+        for share in &mut self.0 {
+            is_backlogged |= share.driver.receive(deliver);
+        }
+        is_backlogged
+    }
+}
+
+#[test]
+fn over_udp_with_a_hand_over() {
+    let address = loopback_address();
+    let owners = Arc::new(Owners::default());
+    for label in 16..30 {
+        owners.set(Label::new(label).unwrap(), label as usize % 2);
+    }
+    let ports = socket::open_udp(address, 1500, 2).unwrap();
+    let shares = handover::share(ports, 2, &owners, 1500).unwrap();
+    assert_eq!(allocations(Box::new(AllShares(shares)), NextHop::Udp(address)), 0);
 }
 
 #[cfg(feature = "af-xdp")]

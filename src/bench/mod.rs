@@ -9,6 +9,7 @@ mod lsps;
 pub(crate) mod memif;
 pub(crate) mod rig;
 mod signalling;
+mod udp;
 #[cfg(feature = "af-xdp")]
 mod veth;
 
@@ -38,6 +39,7 @@ pub(crate) enum Name {
     Cesopsn1008,
     AfXdp,
     DpdkMemif,
+    Udp,
     Device,
     Density,
     Latency,
@@ -139,6 +141,7 @@ impl Bench {
             Name::DpdkMemif => {
                 anyhow::bail!("this build lacks the dpdk feature; `make build` turns it on")
             }
+            Name::Udp => Ok(vec![udp::run(self)?]),
             Name::Device => device::run(self),
             Name::Density => live::density(self),
             Name::Latency => live::latency(self),

@@ -63,6 +63,17 @@ impl Rig {
         })
     }
 
+    /// Sends every circuit's packets to another next hop.
+    pub(super) fn reroute(&mut self, next_hop: NextHop) {
+        for id in 0..self.circuits {
+            let mut forwarding = Forwarding::default();
+            forwarding.in_label = Label::new(Label::FIRST_UNRESERVED.value() + id);
+            let labels = forwarding.in_label.into_iter().collect();
+            forwarding.route = Some(Route::new(UplinkId(0), next_hop, labels));
+            self.engine.set_forwarding(PseudowireId(id), &forwarding, self.now);
+        }
+    }
+
     /// Does all that is due, without moving the time.
     #[inline]
     pub fn catch_up(&mut self) {

@@ -180,7 +180,7 @@ impl Opener {
             attachment.mode = wants_xdp.then_some("packet socket");
             // There is then room for our packets, whatever becomes of the interface's own MTU.
             interface.mtu = interface.mtu.max(uplink.mtu as u32);
-            socket::open_af_packet(&interface, station, self.workers)?
+            socket::open_af_packet_steered(&interface, station, self.workers, &self.owners)?
         };
         attachment.tether =
             Some(tether.with_context(|| format!("can't watch {}", interface.name))?);

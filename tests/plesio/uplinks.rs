@@ -1,3 +1,5 @@
+mod sockets;
+
 use rustix::process::Signal;
 
 use crate::support::*;
@@ -107,8 +109,12 @@ fn the_next_hop_is_resolved_and_followed_and_tags_and_tunnels_are_taken_off() {
 
 #[test]
 fn tshark_reads_our_mpls_in_udp() {
-    needs!("root", "tshark");
+    needs!("root", "tshark", "ethtool");
     let ends = linked(1);
+    // After a pause, a circuit's packets leave as a run, which veth would pass on whole.
+    for end in &ends {
+        run_in(end, "ethtool", "-K core tx off");
+    }
     let [near, far] = [0, 1].map(|side| {
         Pe::start(
             Some(&ends[side]),
@@ -189,7 +195,7 @@ fn a_50_ppm_source_is_recovered_between_live_daemons() {
 #[test]
 fn workers_share_the_lines_and_hand_over_each_others_packets() {
     needs!("af-xdp");
-    for (driver, queues) in [("af-xdp", 1), ("af-xdp", 2), ("udp", 1)] {
+    for (driver, queues) in [("af-xdp", 1), ("af-xdp", 2), ("udp", 1), ("af-packet", 1)] {
         let ends = linked(queues);
         let circuits = |side| {
             e1(side, "X", "id = '{n}'").replace(".X]", ".\"{1..6}\"]").replace("'X'", "'{n}'")
@@ -204,6 +210,13 @@ fn workers_share_the_lines_and_hand_over_each_others_packets() {
         assert!(
             pes[1].show()["workers"].as_array().unwrap().iter().all(|worker| worker["lines"] == 2)
         );
+        if driver == "udp" {
+            for report in pes.iter().map(Pe::show) {
+                assert_eq!(report["uplinks"][0]["mode"], "offload");
+                let pseudowires = report["pseudowires"].as_array().unwrap();
+                assert!(pseudowires.iter().all(|it| it["counters"]["reordered"] == 0), "{report}");
+            }
+        }
     }
 }
 

@@ -5,8 +5,9 @@
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU8, Ordering};
+use std::sync::atomic::{AtomicU8, AtomicU64, Ordering};
 
+use arrayvec::ArrayVec;
 use crossbeam_queue::ArrayQueue;
 use plesio_dataplane::encapsulation::{Demultiplexer, Layer, classify};
 use plesio_dataplane::{Deliver, Label, Mac, Uplink, UplinkStatus};
@@ -15,20 +16,47 @@ use super::{BURST, Port, in_bursts, receive_mpls};
 use crate::Doorbell;
 
 const MAILBOX_LEN: usize = 8192;
+/// In place of the worker, for a label that has never had one.
+const NO_OWNER: u8 = u8::MAX;
 
 /// The worker of each incoming label.
-pub struct Owners(Box<[AtomicU8]>);
+pub struct Owners {
+    workers: Box<[AtomicU8]>,
+    /// Counts the changes.
+    version: AtomicU64,
+}
 
 impl Default for Owners {
     fn default() -> Owners {
-        Owners((0..=Label::MAX.value()).map(|_| AtomicU8::new(0)).collect())
+        let workers = (0..=Label::MAX.value()).map(|_| AtomicU8::new(NO_OWNER)).collect();
+        Owners { workers, version: AtomicU64::new(0) }
     }
 }
 
 impl Owners {
     /// From now on, packets with this bottom label go to this worker.
     pub fn set(&self, label: Label, worker: usize) {
-        self.0[label.value() as usize].store(worker as u8, Ordering::Relaxed);
+        let former = self.workers[label.value() as usize].swap(worker as u8, Ordering::Relaxed);
+        if former != worker as u8 {
+            self.version.fetch_add(1, Ordering::Release);
+        }
+    }
+
+    /// It is 0 until a label has an owner, and changes whenever an owner does.
+    pub(super) fn version(&self) -> u64 {
+        self.version.load(Ordering::Acquire)
+    }
+
+    /// Each label that has had an owner, in order, with its last.
+    pub(super) fn all(&self) -> impl Iterator<Item = (Label, usize)> {
+        let labels = (0..).map_while(Label::new);
+        labels.filter_map(|label| Some((label, self.get(label)?)))
+    }
+
+    #[inline]
+    fn get(&self, label: Label) -> Option<usize> {
+        let worker = self.workers[label.value() as usize].load(Ordering::Relaxed);
+        (worker != NO_OWNER).then_some(worker.into())
     }
 
     #[inline]
@@ -36,7 +64,8 @@ impl Owners {
         let Demultiplexer::Label(label) = classify(frame, layer).pdu()?.demultiplexer else {
             return None;
         };
-        Some(self.0[label.value() as usize].load(Ordering::Relaxed).into())
+        // The first worker counts the strays.
+        Some(self.get(label).unwrap_or(0))
     }
 }
 
@@ -54,6 +83,19 @@ impl Mailbox {
         buffer.clear();
         buffer.extend(&frame[..frame.len().min(buffer.capacity())]);
         self.arrived.push((layer, buffer)).is_ok()
+    }
+
+    /// Delivers up to a burst together, so that the engine can fetch their circuits ahead.
+    fn deliver(&self, count: usize, deliver: &mut Deliver<'_>) {
+        let mut arrived = ArrayVec::<_, BURST>::new();
+        arrived.extend(std::iter::from_fn(|| self.arrived.pop()).take(count));
+        for alike in arrived.chunk_by(|(layer, _), (next_layer, _)| layer == next_layer) {
+            let (layer, _) = alike[0];
+            in_bursts(alike.iter().map(|(_, frame)| frame.as_slice()), layer, deliver);
+        }
+        for (_, buffer) in arrived.drain(..) {
+            let _ = self.empty.push(buffer);
+        }
     }
 }
 
@@ -184,10 +226,7 @@ impl Uplink for SharedUplink {
         };
         let mut is_backlogged =
             self.device.as_mut().is_some_and(|device| device.receive_frames(&mut sort));
-        for (layer, frame) in std::iter::from_fn(|| mailbox.arrived.pop()).take(waiting) {
-            deliver(layer, &[&frame]);
-            let _ = mailbox.empty.push(frame);
-        }
+        mailbox.deliver(waiting, deliver);
         is_backlogged |= !mailbox.arrived.is_empty();
         for (owner, mailbox) in self.mailboxes.iter().enumerate() {
             if to_wake >> owner & 1 != 0 {

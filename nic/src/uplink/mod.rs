@@ -2,7 +2,6 @@
 
 #[cfg(feature = "af-xdp")]
 pub mod af_xdp;
-mod batch;
 #[cfg(feature = "dpdk")]
 pub mod dpdk;
 pub mod handover;

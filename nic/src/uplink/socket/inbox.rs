@@ -1,0 +1,198 @@
+//! Receives many messages in each system call, and cuts up the runs that the kernel has joined.
+//!
+//! With `UDP_GRO` any message may be 64 KiB long, and what does not fit is lost. Room for a burst
+//! of those would be 4 MiB of locked memory. So the buffer is a few lanes, and each call puts one
+//! message in each lane, behind those of the call before. Only the last must find 64 KiB free.
+
+use std::array;
+use std::os::fd::AsRawFd;
+
+use arrayvec::ArrayVec;
+use socket2::Socket;
+
+use super::options::{dropped, enlarge_receive_buffer, set_option};
+use crate::uplink::BURST;
+
+/// Messages in one call. Few headers are also little work for a poll that finds nothing.
+const LANES: usize = 8;
+const MAX_CALLS: usize = BURST / LANES;
+const MAX_RUN_LEN: usize = 1 << 16;
+
+/// The control message `UDP_GRO`.
+#[repr(C)]
+struct SegmentControl {
+    header: libc::cmsghdr,
+    segment_len: libc::c_int,
+}
+
+/// Where a message lies in the buffer.
+struct Arrival {
+    start: usize,
+    len: usize,
+    /// Of a run's datagrams, of which the last may be shorter.
+    segment_len: Option<usize>,
+}
+
+pub(super) struct Inbox {
+    socket: Socket,
+    lanes: Box<[u8]>,
+    max_frame_len: usize,
+    max_message_len: usize,
+    arrivals: ArrayVec<Arrival, BURST>,
+}
+
+/// A message that is empty is still one frame, to be counted as a stray.
+fn cut(message: &[u8], segment_len: Option<usize>) -> impl Iterator<Item = &[u8]> {
+    let segment_len = segment_len.unwrap_or(usize::MAX);
+    message.chunks(segment_len).chain(message.is_empty().then_some(message))
+}
+
+impl Inbox {
+    pub(super) fn new(socket: Socket, max_frame_len: usize) -> Inbox {
+        Inbox::with_room(socket, max_frame_len, max_frame_len)
+    }
+
+    /// For a UDP socket. It takes runs whole, if the kernel can give them so.
+    pub(super) fn with_offload(socket: Socket, max_frame_len: usize) -> Inbox {
+        match set_option(&socket, libc::SOL_UDP, libc::UDP_GRO, 1) {
+            Ok(()) => Inbox::with_room(socket, max_frame_len, MAX_RUN_LEN),
+            Err(_) => Inbox::new(socket, max_frame_len),
+        }
+    }
+
+    fn with_room(socket: Socket, max_frame_len: usize, max_message_len: usize) -> Inbox {
+        enlarge_receive_buffer(&socket);
+        let lane_len = (MAX_CALLS - 1) * max_frame_len + max_message_len;
+        let lanes = vec![0; LANES * lane_len].into();
+        Inbox { socket, lanes, max_frame_len, max_message_len, arrivals: ArrayVec::new() }
+    }
+
+    pub(super) fn is_offloading(&self) -> bool {
+        self.max_message_len == MAX_RUN_LEN
+    }
+
+    pub(super) fn dropped(&self) -> u64 {
+        dropped(&self.socket)
+    }
+
+    /// Takes up to a burst of messages, in place of the last. Returns whether more may be waiting.
+    pub(super) fn fill(&mut self) -> bool {
+        self.arrivals.clear();
+        let lane_len = self.lanes.len() / LANES;
+        let mut offset = 0;
+        while !self.arrivals.is_full() && offset + self.max_message_len <= lane_len {
+            let first = self.arrivals.len();
+            self.receive_at(offset);
+            let new = &self.arrivals[first..];
+            if new.len() < LANES {
+                return false;
+            }
+            offset += new.iter().map(|arrival| arrival.len).max().unwrap_or(0);
+        }
+        true
+    }
+
+    /// Receives a message for each lane, this far into it.
+    fn receive_at(&mut self, offset: usize) {
+        let lane_len = self.lanes.len() / LANES;
+        let mut lanes = self.lanes.chunks_exact_mut(lane_len);
+        let mut vectors: [libc::iovec; LANES] = array::from_fn(|_| {
+            let lane = lanes.next().expect("there are that many lanes");
+            let room = &mut lane[offset..][..self.max_message_len];
+            libc::iovec { iov_base: room.as_mut_ptr().cast(), iov_len: room.len() }
+        });
+        // SAFETY: this is a plain C structure, for which all zeros is a value.
+        let mut controls: [SegmentControl; LANES] = unsafe { std::mem::zeroed() };
+        // SAFETY: so is this.
+        let mut headers: [libc::mmsghdr; LANES] = unsafe { std::mem::zeroed() };
+        for ((header, vector), control) in headers.iter_mut().zip(&mut vectors).zip(&mut controls) {
+            header.msg_hdr.msg_iov = vector;
+            header.msg_hdr.msg_iovlen = 1;
+            header.msg_hdr.msg_controllen = size_of_val(control) as _;
+            header.msg_hdr.msg_control = std::ptr::from_mut(control).cast();
+        }
+        let fd = self.socket.as_raw_fd();
+        let no_timeout = std::ptr::null_mut();
+        // SAFETY: each header points to its own control, and to room in its own lane.
+        let count = unsafe {
+            libc::recvmmsg(fd, headers.as_mut_ptr(), LANES as u32, libc::MSG_DONTWAIT, no_timeout)
+        };
+        for lane in 0..usize::try_from(count).unwrap_or(0) {
+            let SegmentControl { header, segment_len } = &controls[lane];
+            let is_run = header.cmsg_level == libc::SOL_UDP && header.cmsg_type == libc::UDP_GRO;
+            self.arrivals.push(Arrival {
+                start: lane * lane_len + offset,
+                len: headers[lane].msg_len as usize,
+                segment_len: (is_run && *segment_len > 0).then_some(*segment_len as usize),
+            });
+        }
+    }
+
+    /// What the last [`fill`](Inbox::fill) took. A frame that is too long comes cut short.
+    #[inline]
+    pub(super) fn frames(&self) -> impl Iterator<Item = &[u8]> {
+        let frames = self.arrivals.iter().flat_map(|arrival| {
+            cut(&self.lanes[arrival.start..][..arrival.len], arrival.segment_len)
+        });
+        frames.map(|frame| &frame[..frame.len().min(self.max_frame_len)])
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::net::UdpSocket;
+    use std::time::{Duration, Instant};
+
+    use proptest::prelude::*;
+
+    use super::*;
+
+    const MTU: usize = 1500;
+
+    /// A sender, and the inbox that it is connected to.
+    fn pair(open: fn(Socket, usize) -> Inbox) -> (Socket, Inbox) {
+        let [sender, receiver] = [(); 2].map(|()| UdpSocket::bind("127.0.0.1:0").unwrap());
+        sender.connect(receiver.local_addr().unwrap()).unwrap();
+        (sender.into(), open(receiver.into(), MTU))
+    }
+
+    fn take(inbox: &mut Inbox, count: usize) -> Vec<Vec<u8>> {
+        let start = Instant::now();
+        let mut frames = Vec::new();
+        while frames.len() < count && start.elapsed() < Duration::from_secs(5) {
+            inbox.fill();
+            frames.extend(inbox.frames().map(<[u8]>::to_vec));
+        }
+        frames
+    }
+
+    #[test]
+    fn the_longest_run_comes_whole_and_a_long_datagram_cut_short() {
+        let (sender, mut inbox) = pair(Inbox::with_offload);
+        sender.send(&[1; 9000]).unwrap();
+        assert_eq!(take(&mut inbox, 1), [[1; MTU]]);
+        set_option(&sender, libc::SOL_UDP, libc::UDP_SEGMENT, 1393).unwrap();
+        sender.send(&vec![2; 47 * 1393]).unwrap();
+        assert_eq!(take(&mut inbox, 47), vec![[2; 1393]; 47]);
+        assert_eq!(inbox.arrivals.len(), 1);
+    }
+
+    proptest! {
+        #[test]
+        fn any_mix_of_runs_and_datagrams_comes_as_the_kernel_would_cut_it(
+            has_offload: bool,
+            shapes in prop::collection::vec((100..=MTU, prop_oneof![0..=1usize, 0..2000usize]), 0..80),
+        ) {
+            let (sender, mut inbox) = pair(if has_offload { Inbox::with_offload } else { Inbox::new });
+            let mut expected = Vec::new();
+            for (segment_len, len) in shapes {
+                let message: Vec<u8> = (0..len).map(|at| (at + expected.len()) as u8).collect();
+                set_option(&sender, libc::SOL_UDP, libc::UDP_SEGMENT, segment_len as i32).unwrap();
+                sender.send(&message).unwrap();
+                expected.extend(message.chunks(segment_len).map(<[u8]>::to_vec));
+                expected.extend(message.is_empty().then(Vec::new));
+            }
+            prop_assert_eq!(take(&mut inbox, expected.len()), expected);
+        }
+    }
+}
