@@ -6,6 +6,7 @@ use std::net::{Ipv4Addr, UdpSocket};
 use socket2::SockRef;
 
 use super::MAX_UDP_PAYLOAD;
+use super::buffer::Buffer;
 use super::options::set_option;
 
 /// The kernel's limit on a run is one of these, by its version.
@@ -17,7 +18,7 @@ pub struct BareLoop {
     receiver: UdpSocket,
     datagram_len: usize,
     /// What is received is sent again, so that the loop keeps to the least of the cache.
-    run: Vec<u8>,
+    run: Buffer,
 }
 
 impl BareLoop {
@@ -31,10 +32,10 @@ impl BareLoop {
         set_option(&SockRef::from(&sender), libc::SOL_UDP, libc::UDP_SEGMENT, datagram_len.into())?;
         set_option(&SockRef::from(&receiver), libc::SOL_UDP, libc::UDP_GRO, 1)?;
         let datagram_len = usize::from(datagram_len).max(1);
-        let mut bare = BareLoop { sender, receiver, datagram_len, run: Vec::new() };
+        let mut bare = BareLoop { sender, receiver, datagram_len, run: Buffer::new(0) };
         let mut outcome = Ok(0);
         for segments in SEGMENT_LIMITS {
-            bare.run = vec![1; segments.min(MAX_UDP_PAYLOAD / datagram_len) * datagram_len];
+            bare.run = Buffer::new(segments.min(MAX_UDP_PAYLOAD / datagram_len) * datagram_len);
             outcome = bare.exchange();
             if outcome.is_ok() {
                 break;

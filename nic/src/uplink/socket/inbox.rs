@@ -10,6 +10,7 @@ use std::os::fd::AsRawFd;
 use arrayvec::ArrayVec;
 use socket2::Socket;
 
+use super::buffer::{ALIGNMENT, Buffer};
 use super::options::{dropped, enlarge_receive_buffer, set_option};
 use crate::uplink::BURST;
 
@@ -35,7 +36,7 @@ struct Arrival {
 
 pub(super) struct Inbox {
     socket: Socket,
-    lanes: Box<[u8]>,
+    lanes: Buffer,
     max_frame_len: usize,
     max_message_len: usize,
     arrivals: ArrayVec<Arrival, BURST>,
@@ -62,8 +63,9 @@ impl Inbox {
 
     fn with_room(socket: Socket, max_frame_len: usize, max_message_len: usize) -> Inbox {
         enlarge_receive_buffer(&socket);
-        let lane_len = (MAX_CALLS - 1) * max_frame_len + max_message_len;
-        let lanes = vec![0; LANES * lane_len].into();
+        let earlier_calls_len = (MAX_CALLS - 1) * max_frame_len.next_multiple_of(ALIGNMENT);
+        let lane_len = earlier_calls_len + max_message_len.next_multiple_of(ALIGNMENT);
+        let lanes = Buffer::new(LANES * lane_len);
         Inbox { socket, lanes, max_frame_len, max_message_len, arrivals: ArrayVec::new() }
     }
 
@@ -87,7 +89,8 @@ impl Inbox {
             if new.len() < LANES {
                 return false;
             }
-            offset += new.iter().map(|arrival| arrival.len).max().unwrap_or(0);
+            let longest = new.iter().map(|arrival| arrival.len).max().unwrap_or(0);
+            offset += longest.next_multiple_of(ALIGNMENT);
         }
         true
     }

@@ -1,6 +1,7 @@
 //! Uplinks through the kernel's sockets: AF_PACKET, and MPLS in UDP (RFC 7510).
 
 mod bare;
+mod buffer;
 mod fanout;
 mod inbox;
 mod options;

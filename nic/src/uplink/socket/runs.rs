@@ -67,7 +67,6 @@ impl<'a> Runs<'a> {
     }
 
     /// Copies each run's datagrams end to end into `buffer`, and yields a message for each run.
-    /// The kernel could gather them itself, but its cost for each piece is above that of this copy.
     pub(super) fn gather<'b>(&self, buffer: &'b mut [u8]) -> impl Iterator<Item = Message<'b>> {
         let mut cursors = ArrayVec::<usize, BURST>::new();
         let mut start = 0;

@@ -5,6 +5,7 @@ use std::io;
 use arrayvec::ArrayVec;
 use socket2::Socket;
 
+use super::buffer::Buffer;
 use super::options::set_option;
 use super::outbox::Outbox;
 use super::runs::Runs;
@@ -18,7 +19,7 @@ const RUNS_TO_FORGET: usize = 1000;
 pub(super) struct Segmenter {
     socket: Socket,
     /// Where the runs are gathered. None if the kernel has no offload.
-    buffer: Option<Box<[u8]>>,
+    buffer: Option<Buffer>,
     runs_to_forget: usize,
     /// The datagrams that the kernel has refused.
     pub dropped: u64,
@@ -45,7 +46,7 @@ impl Segmenter {
     pub(super) fn new(socket: Socket, max_len: usize) -> Segmenter {
         // A kernel that lacks the option would ignore it on a message, and send a run as one datagram.
         let has_offload = set_option(&socket, libc::SOL_UDP, libc::UDP_SEGMENT, 0).is_ok();
-        let buffer = has_offload.then(|| vec![0; BURST * max_len].into());
+        let buffer = has_offload.then(|| Buffer::new(BURST * max_len));
         Segmenter { socket, buffer, runs_to_forget: 0, dropped: 0 }
     }
 
