@@ -10,6 +10,7 @@ pub(crate) mod memif;
 mod options;
 pub(crate) mod rig;
 mod signalling;
+mod udp;
 #[cfg(feature = "af-xdp")]
 mod veth;
 
@@ -43,6 +44,7 @@ pub(crate) enum Name {
     Cesopsn1008,
     AfXdp,
     DpdkMemif,
+    Udp,
     Device,
     Density,
     Latency,
@@ -146,6 +148,7 @@ impl Bench {
             Name::DpdkMemif => {
                 anyhow::bail!("this build lacks the dpdk feature; `make build` turns it on")
             }
+            Name::Udp => Ok(vec![udp::run(self)?]),
             Name::Device => device::run(self),
             Name::Density => live::density(self),
             Name::Latency => live::latency(self),

@@ -2,8 +2,8 @@
 
 use anyhow::{Result, ensure};
 use plesio_dataplane::{
-    ClockMode, ClockState, LineFormat, LineId, LineSetup, LineType, Payload, PseudowireId, Rtp,
-    Service, Uplink,
+    ClockMode, ClockState, LineFormat, LineId, LineSetup, LineType, NextHop, Payload, PseudowireId,
+    Rtp, Service, Uplink,
 };
 use plesio_nic::line::pattern::{Pattern, PatternOptions};
 use plesio_nic::uplink::memory::Loopback;
@@ -44,7 +44,7 @@ pub(super) fn recovered(bench: &Bench) -> Result<Finding> {
 /// A packet counts once, although it is sent and received twice.
 pub(super) fn protected(bench: &Bench) -> Result<Finding> {
     let mut rig = satop_rig(CIRCUITS, loopback(), NO_ADDRESSES)?;
-    rig.protect(NO_ADDRESSES);
+    rig.protect(NextHop::Ethernet(NO_ADDRESSES));
     let mut rig = warmed(rig);
     let finding = beside_plain(bench, "protected-1008", 0.55, &mut rig)?;
     let (engine, now) = rig.engine();

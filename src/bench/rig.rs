@@ -20,15 +20,15 @@ pub struct Rig {
     packets_per_step: f64,
 }
 
-fn route(label: Option<Label>, header: EthernetHeader) -> Option<Route> {
-    Some(Route::new(UplinkId(0), NextHop::Ethernet(header), vec![label?]))
+fn route(label: Option<Label>, next_hop: NextHop) -> Option<Route> {
+    Some(Route::new(UplinkId(0), next_hop, vec![label?]))
 }
 
 /// Each circuit sends with the label that it receives with.
-fn forwarding(id: u32, header: EthernetHeader) -> Forwarding {
+fn forwarding(id: u32, next_hop: NextHop) -> Forwarding {
     let mut forwarding = Forwarding::default();
     forwarding.in_label = Label::new(Label::FIRST_UNRESERVED.value() + id);
-    forwarding.route = route(forwarding.in_label, header);
+    forwarding.route = route(forwarding.in_label, next_hop);
     forwarding
 }
 
@@ -56,7 +56,11 @@ impl Rig {
                 start,
             )?;
             engine.set_clock_source(LineId(id), PseudowireId(id));
-            engine.set_forwarding(PseudowireId(id), &forwarding(id, header), start);
+            engine.set_forwarding(
+                PseudowireId(id),
+                &forwarding(id, NextHop::Ethernet(header)),
+                start,
+            );
         }
         let step = (packet_time * PACKETS_PER_TURN / circuits).min(Duration::from_micros(250));
         Ok(Rig {
@@ -68,14 +72,21 @@ impl Rig {
         })
     }
 
-    /// Gives each circuit a second path, with a label of its own.
-    pub(crate) fn protect(&mut self, header: EthernetHeader) {
+    /// Sends every circuit's packets to another next hop.
+    pub(super) fn reroute(&mut self, next_hop: NextHop) {
         for id in 0..self.circuits {
-            let mut forwarding = forwarding(id, header);
+            self.engine.set_forwarding(PseudowireId(id), &forwarding(id, next_hop), self.now);
+        }
+    }
+
+    /// Gives each circuit a second path, with a label of its own.
+    pub(crate) fn protect(&mut self, next_hop: NextHop) {
+        for id in 0..self.circuits {
+            let mut forwarding = forwarding(id, next_hop);
             forwarding.is_protected = true;
             forwarding.protection_in_label =
                 Label::new(Label::FIRST_UNRESERVED.value() + self.circuits + id);
-            forwarding.protection_route = route(forwarding.protection_in_label, header);
+            forwarding.protection_route = route(forwarding.protection_in_label, next_hop);
             self.engine.set_forwarding(PseudowireId(id), &forwarding, self.now);
         }
     }
