@@ -1,6 +1,8 @@
 //! A queue of timers in the order of their deadlines, in which a visit moves one from the front
 //! to the back. While none joins or leaves, that moves no memory.
 
+use std::ops::Range;
+
 use crate::Time;
 
 pub(super) const NEVER: Time = Time::from_nanos(u64::MAX);
@@ -26,79 +28,108 @@ pub(super) trait Visitor<H> {
     fn visit(&mut self, timer: &mut Timer<H>);
 }
 
-/// In order, its timers are those from `front` on and then those before `back`. Between lies a gap.
+/// A lane has a part of an array that it shares with others, and which its methods are given.
+///
+/// ```text
+/// start          back      front          end       limit
+///   │ the latest  │  a gap  │ the earliest │  unused  │
+/// ```
 #[derive(Default)]
-pub(super) struct Lane<H> {
-    timers: Vec<Timer<H>>,
-    front: usize,
+pub(super) struct Lane {
+    start: usize,
     back: usize,
+    front: usize,
+    end: usize,
+    limit: usize,
     /// No timer in the lane is due after this.
     last: Time,
 }
 
-impl<H: Copy + Default> Lane<H> {
+impl Lane {
     #[inline(always)]
-    pub(super) fn first(&self) -> Option<&Timer<H>> {
-        self.timers.get(self.front)
+    pub(super) fn first_due<H>(&self, timers: &[Timer<H>]) -> Time {
+        if self.front < self.end { timers[self.front].due } else { NEVER }
     }
 
-    /// With up to `len` timers, it will not allocate.
-    pub(super) fn reserve(&mut self, len: usize) {
-        self.timers.reserve((len + len / 4).saturating_sub(self.timers.len()));
+    pub(super) fn len(&self) -> usize {
+        (self.back - self.start) + (self.end - self.front)
     }
 
-    #[cfg(test)]
-    pub(super) fn capacity(&self) -> usize {
-        self.timers.capacity()
+    pub(super) fn start(&self) -> usize {
+        self.start
     }
 
-    /// Refuses a timer that would be out of order.
-    pub(super) fn append(&mut self, timer: Timer<H>) -> bool {
-        if timer.due < self.last && !self.timers.is_empty() {
-            return false;
-        }
-        if self.front == 0 {
-            self.timers.push(timer);
+    pub(super) fn is_full(&self) -> bool {
+        self.back == self.front && self.end == self.limit
+    }
+
+    /// Whether a timer with this deadline would be in order at the back.
+    pub(super) fn admits(&self, due: Time) -> bool {
+        due >= self.last || self.start == self.end
+    }
+
+    /// The lane must admit it, and not be full.
+    pub(super) fn append<H: Copy>(&mut self, timers: &mut [Timer<H>], timer: Timer<H>) {
+        if self.front == self.start {
+            timers[self.end] = timer;
+            self.end += 1;
         } else {
-            self.open_gap();
-            self.timers[self.back] = timer;
+            self.open_gap(timers);
+            timers[self.back] = timer;
             self.back += 1;
         }
         self.last = timer.due;
-        true
     }
 
-    /// No timer in the lane may be earlier.
-    pub(super) fn prepend(&mut self, timer: Timer<H>) {
-        self.open_gap();
+    /// No timer in the lane may be earlier, and the lane must not be full.
+    pub(super) fn prepend<H: Copy>(&mut self, timers: &mut [Timer<H>], timer: Timer<H>) {
+        self.open_gap(timers);
         self.last = self.last.max(timer.due);
         self.front -= 1;
-        self.timers[self.front] = timer;
+        timers[self.front] = timer;
     }
 
-    fn open_gap(&mut self) {
+    fn open_gap<H: Copy>(&mut self, timers: &mut [Timer<H>]) {
         if self.back == self.front {
-            let len = self.timers.len();
-            let gap = (len / 4 + 1).min(self.timers.capacity() - len);
-            self.timers.resize(len + gap, Timer::default());
-            self.timers.copy_within(self.front..len, self.front + gap);
+            let gap = (self.len() / 4 + 1).min(self.limit - self.end);
+            timers.copy_within(self.front..self.end, self.front + gap);
             self.front += gap;
+            self.end += gap;
         }
+    }
+
+    pub(super) fn close_gap<H: Copy>(&mut self, timers: &mut [Timer<H>]) {
+        timers.copy_within(self.front..self.end, self.back);
+        self.end -= self.front - self.back;
+        self.front = self.back;
+    }
+
+    /// Takes another part of the array, which must have room for its timers and its gap.
+    pub(super) fn move_to<H: Copy>(&mut self, timers: &mut [Timer<H>], part: &Range<usize>) {
+        if part.start != self.start {
+            timers.copy_within(self.start..self.end, part.start);
+            for place in [&mut self.back, &mut self.front, &mut self.end] {
+                *place = *place - self.start + part.start;
+            }
+            self.start = part.start;
+        }
+        self.limit = part.end;
     }
 
     #[inline(always)]
     fn wrap(&mut self) {
-        if self.front == self.timers.len() {
-            self.timers.truncate(self.back);
-            self.front = 0;
-            self.back = 0;
+        if self.front == self.end {
+            self.end = self.back;
+            self.front = self.start;
+            self.back = self.start;
         }
     }
 
-    pub(super) fn remove(&mut self, id: u32) -> bool {
-        let mut places = (0..self.back).chain(self.front..self.timers.len());
-        let Some(place) = places.find(|place| self.timers[*place].id == id) else { return false };
-        self.timers.remove(place);
+    pub(super) fn remove<H: Copy>(&mut self, timers: &mut [Timer<H>], id: u32) -> bool {
+        let mut places = (self.start..self.back).chain(self.front..self.end);
+        let Some(place) = places.find(|place| timers[*place].id == id) else { return false };
+        timers.copy_within(place + 1..self.end, place);
+        self.end -= 1;
         if place < self.back {
             self.back -= 1;
             self.front -= 1;
@@ -110,8 +141,9 @@ impl<H: Copy + Default> Lane<H> {
     /// Visits some of its timers that are due by `until`. If it `may_keep` them they go to its
     /// back, but the first that does not belong there is returned.
     #[inline(always)]
-    pub(super) fn rotate(
+    pub(super) fn rotate<H: Copy>(
         &mut self,
+        timers: &mut [Timer<H>],
         until: Time,
         may_keep: bool,
         budget: &mut usize,
@@ -119,7 +151,7 @@ impl<H: Copy + Default> Lane<H> {
     ) -> Option<Timer<H>> {
         let mut last = if may_keep { self.last } else { NEVER };
         let mut misfit = None;
-        let mut rest = &mut self.timers[self.front..];
+        let mut rest = &mut timers[self.front..self.end];
         let len = rest.len();
         let spared = len.saturating_sub(*budget);
         while rest.len() > spared && rest[0].due <= until {
@@ -137,7 +169,7 @@ impl<H: Copy + Default> Lane<H> {
         let kept = len - rest.len();
         let visited = kept + usize::from(misfit.is_some());
         if self.back != self.front {
-            self.timers.copy_within(self.front..self.front + kept, self.back);
+            timers.copy_within(self.front..self.front + kept, self.back);
         }
         self.back += kept;
         self.front += visited;
