@@ -7,6 +7,7 @@ mod receive;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::net::Ipv4Addr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use plesio_dataplane::{Label, Rtp, Service, Time};
@@ -27,6 +28,9 @@ const STATUS_BITS: [&str; 7] = [
     "a request to switch over",
 ];
 const ALL_FAULTS: u32 = 0x1F;
+/// How many mappings before a new one are searched for a description that it can share. Those of
+/// pairs alternate.
+const LOOK_BACK: usize = 4;
 
 /// A pseudowire to advertise to a peer.
 #[derive(Clone, Debug)]
@@ -99,7 +103,7 @@ enum Advertisement {
 /// Our end of a pseudowire.
 struct LocalMapping {
     pw_type: u16,
-    parameters: Parameters,
+    parameters: Arc<Parameters>,
     label: Label,
     group: u32,
     token: u32,
@@ -108,13 +112,16 @@ struct LocalMapping {
     advertisement: Advertisement,
     is_withheld: bool,
     /// Whether the peer's last mapping agreed with ours. `None` while there is none to compare.
-    agreement: Option<Result<(), Mismatch>>,
+    agreement: Option<Result<(), Box<Mismatch>>>,
     peer_rtp: Option<Rtp>,
 }
 
 /// The peer's mapping for a pseudowire.
 struct RemoteMapping {
-    fec: PwFec,
+    /// Its FEC without the id, which leaves what many mappings have in common.
+    description: Arc<PwFec>,
+    /// As the peer wrote it.
+    id: PwId,
     label: Label,
     /// The id and type of the Label Mapping message, for a Status TLV to quote.
     mapping: (u32, u16),
@@ -123,6 +130,23 @@ struct RemoteMapping {
     is_stale: bool,
     /// We have refused it. It is kept so that we can ask for it again.
     is_released: bool,
+}
+
+/// One of the last few `earlier` values, if it is equal. Pseudowires with neighbouring ids are
+/// mostly alike, so thousands of them need only a few descriptions.
+fn share<'a, T: PartialEq + 'a>(
+    value: T,
+    earlier: impl DoubleEndedIterator<Item = &'a Arc<T>>,
+) -> Arc<T> {
+    let equal = earlier.rev().take(LOOK_BACK).find(|other| ***other == value);
+    equal.cloned().unwrap_or_else(|| Arc::new(value))
+}
+
+impl RemoteMapping {
+    /// The FEC by which to name it to the peer, which has no interface parameters.
+    fn fec(&self) -> PwFec {
+        PwFec { id: Some(self.id.clone()), parameters: Vec::new(), ..*self.description }
+    }
 }
 
 impl LocalMapping {
@@ -135,7 +159,8 @@ impl LocalMapping {
     }
 
     fn fatal_mismatch(&self) -> Option<&Mismatch> {
-        self.agreement.as_ref()?.as_ref().err().filter(|mismatch| mismatch.is_fatal)
+        let mismatch = self.agreement.as_ref()?.as_ref().err()?;
+        mismatch.is_fatal.then_some(mismatch)
     }
 
     fn message(&self, kind: Kind, id: &PwId) -> Message {
@@ -164,7 +189,8 @@ impl LocalMapping {
 /// Ids are as we name them: in FEC 129, the SAII is ours.
 pub(super) struct Pseudowires {
     peer: Ipv4Addr,
-    local: BTreeMap<PwId, LocalMapping>,
+    /// Ids that come in order leave a tree's nodes half empty, so the larger mappings are boxed.
+    local: BTreeMap<PwId, Box<LocalMapping>>,
     remote: BTreeMap<PwId, RemoteMapping>,
     /// How many Label Releases we still expect for labels that we have withdrawn.
     awaited_releases: BTreeMap<PwId, u32>,
@@ -217,9 +243,10 @@ impl Pseudowires {
             let pw_type = config.service.pw_type();
             let group = config.group;
             let token = config.token;
+            let earlier = self.local.range(..&id).map(|(_, local)| &local.parameters);
             let mut local = LocalMapping {
                 pw_type,
-                parameters,
+                parameters: share(parameters, earlier),
                 label,
                 group,
                 token,
@@ -232,7 +259,7 @@ impl Pseudowires {
             if let Some(out) = &mut out {
                 local.advertise(&id, None, out);
             }
-            self.local.insert(id.clone(), local);
+            self.local.insert(id.clone(), Box::new(local));
             self.recheck_mapping(&id, out.as_deref_mut(), now);
         }
     }
@@ -241,8 +268,7 @@ impl Pseudowires {
     fn recheck_mapping(&mut self, id: &PwId, out: Option<&mut PduWriter>, now: Time) {
         match (self.remote.get(id), out) {
             (Some(remote), Some(out)) if remote.is_released => {
-                let fec =
-                    PwFec { parameters: Vec::new(), has_control_word: true, ..remote.fec.clone() };
+                let fec = PwFec { has_control_word: true, ..remote.fec() };
                 let pw_type = self.local.get(id).map_or(fec.pw_type, |local| local.pw_type);
                 out.push(&Message::about_fec(
                     Kind::LabelRequest,
@@ -383,7 +409,7 @@ impl Pseudowires {
                 continue;
             };
             match [&id, &partner]
-                .map(|id| self.local.get(id).is_some_and(LocalMapping::is_established))
+                .map(|id| self.local.get(id).is_some_and(|local| local.is_established()))
             {
                 [true, false] => self.withdraw(&id, out.as_deref_mut()),
                 [false, true] => self.withdraw(&partner, out.as_deref_mut()),
@@ -449,7 +475,8 @@ impl Pseudowires {
             _ if local.is_withheld => {
                 ("we have withdrawn our label for a fault, as `withdraw` asks".to_owned(), None)
             }
-            (Some(Err(Mismatch { status, reason, is_fatal })), ..) => {
+            (Some(Err(mismatch)), ..) => {
+                let Mismatch { status, reason, is_fatal } = &**mismatch;
                 let advice = if *is_fatal {
                     "; this is fatal, so reload here once it is put right"
                 } else {

@@ -2,7 +2,7 @@
 
 use plesio_dataplane::{Label, Time};
 
-use super::{Advertisement, LocalMapping, Pseudowires, RemoteMapping};
+use super::{Advertisement, LocalMapping, Pseudowires, RemoteMapping, share};
 use crate::ldp::MAX_BINDINGS;
 use crate::ldp::wire::{Fec, Kind, Message, PduWriter, PwFec, PwId, Status, StatusCode};
 use crate::tdm::{self, Mismatch, Parameters};
@@ -31,7 +31,7 @@ fn covers(wildcard: &Fec, id: &PwId, pw_type: u16, group: u32) -> bool {
 
 impl RemoteMapping {
     fn release(&mut self, code: StatusCode, out: &mut PduWriter) {
-        let fec = Fec::Pseudowire(PwFec { parameters: Vec::new(), ..self.fec.clone() });
+        let fec = Fec::Pseudowire(self.fec());
         out.push(&Message {
             status: Some(Status::new(code, self.mapping)),
             ..Message::about_fec(Kind::LabelRelease, fec, Some(self.label))
@@ -55,21 +55,18 @@ impl Pseudowires {
                 Fec::Pseudowire(fec @ PwFec { id: Some(id), .. }),
                 Some(label),
             ) => {
-                let mapping = message.reference();
-                let status = message.pw_status;
-                self.store_mapping(
-                    id.reversed(),
-                    RemoteMapping {
-                        fec: fec.clone(),
-                        label,
-                        mapping,
-                        status,
-                        is_stale: false,
-                        is_released: false,
-                    },
-                    out,
-                    now,
-                );
+                let our_id = id.reversed();
+                let earlier = self.remote.range(..&our_id).map(|(_, remote)| &remote.description);
+                let remote = RemoteMapping {
+                    description: share(PwFec { id: None, ..fec.clone() }, earlier),
+                    id: id.clone(),
+                    label,
+                    mapping: message.reference(),
+                    status: message.pw_status,
+                    is_stale: false,
+                    is_released: false,
+                };
+                self.store_mapping(our_id, remote, out, now);
             }
             (Kind::LabelWithdraw, ..) => {
                 for id in self
@@ -128,14 +125,14 @@ impl Pseudowires {
                 let id = id.reversed();
                 self.remote
                     .get(&id)
-                    .filter(|remote| remote.fec.pw_type == *pw_type)
+                    .filter(|remote| remote.description.pw_type == *pw_type)
                     .map(|_| id)
                     .into_iter()
                     .collect()
             }
             _ => {
                 let covered =
-                    self.remote.iter().filter(|(id, RemoteMapping { fec: theirs, .. })| {
+                    self.remote.iter().filter(|(id, RemoteMapping { description: theirs, .. })| {
                         covers(fec, id, theirs.pw_type, theirs.group.unwrap_or(0))
                     });
                 covered.map(|(id, _)| id.clone()).collect()
@@ -206,8 +203,8 @@ impl Pseudowires {
         let local = self.local.get(&id);
         let is_full = self.remote.len() >= MAX_BINDINGS + self.local.len();
         let suits = |remote: &RemoteMapping| {
-            local.map_or(tdm::is_tdm(remote.fec.pw_type), |local| {
-                local.pw_type == remote.fec.pw_type
+            local.map_or(tdm::is_tdm(remote.description.pw_type), |local| {
+                local.pw_type == remote.description.pw_type
             })
         };
         match self.remote.get(&id) {
@@ -215,7 +212,7 @@ impl Pseudowires {
             // replace the one that fits.
             Some(old) if suits(old) && !suits(&new) && !old.is_released && !old.is_stale => return,
             Some(old) if old.label != new.label && !old.is_released && !old.is_stale => {
-                let fec = Fec::Pseudowire(PwFec { parameters: Vec::new(), ..old.fec.clone() });
+                let fec = Fec::Pseudowire(old.fec());
                 out.push(&Message::about_fec(Kind::LabelRelease, fec, Some(old.label)));
             }
             None if local.is_none() && is_full => {
@@ -224,7 +221,7 @@ impl Pseudowires {
             }
             _ => {}
         }
-        if local.is_none() && new.fec.is_generalized {
+        if local.is_none() && new.description.is_generalized {
             new.release(StatusCode::UNRECOGNIZED_TAI, out);
         }
         self.remote.insert(id.clone(), new);
@@ -235,11 +232,11 @@ impl Pseudowires {
     /// basic CESoPSN and some as CESoPSN with CAS, so we adopt the peer's type.
     fn adopt_peer_type(&mut self, id: &PwId, out: Option<&mut PduWriter>) {
         let Some((local, remote)) = self.local.get(id).zip(self.remote.get(id)) else { return };
-        let pw_type = remote.fec.pw_type;
+        let pw_type = remote.description.pw_type;
         if pw_type == local.pw_type || !local.parameters.has_signalling_packets() {
             return;
         }
-        let theirs = Parameters::parse(&remote.fec.parameters).unwrap_or_default();
+        let theirs = Parameters::parse(&remote.description.parameters).unwrap_or_default();
         if matches!(pw_type, tdm::CESOPSN_BASIC | tdm::CESOPSN_CAS)
             && theirs.has_signalling_packets()
         {
@@ -262,7 +259,7 @@ impl Pseudowires {
             None => compare_mappings(local, remote, &format_args!("at {}", self.peer)),
         };
         local.peer_rtp = agreement.as_ref().ok().and_then(|theirs| theirs.options?.rtp);
-        local.agreement = Some(agreement.map(|_| ()));
+        local.agreement = Some(agreement.map(drop).map_err(Box::new));
         match (&local.agreement, out) {
             (Some(Err(mismatch)), Some(out)) => remote.release(mismatch.status, out),
             (_, Some(out)) => {
@@ -286,11 +283,11 @@ fn compare_mappings(
     there: &dyn std::fmt::Display,
 ) -> Result<Parameters, Mismatch> {
     let generic = |reason: String| Mismatch::new(StatusCode::GENERIC_MISCONFIGURATION, reason);
-    if remote.fec.pw_type != local.pw_type {
-        let [ours, theirs] = [local.pw_type, remote.fec.pw_type].map(tdm::type_name);
+    if remote.description.pw_type != local.pw_type {
+        let [ours, theirs] = [local.pw_type, remote.description.pw_type].map(tdm::type_name);
         return Err(generic(format!("the pseudowire type is {ours} here and {theirs} {there}")));
     }
-    if !remote.fec.has_control_word {
+    if !remote.description.has_control_word {
         return Err(Mismatch::new(
             StatusCode::ILLEGAL_C_BIT,
             format!("the control word, which TDM needs, is on here and off {there}"),
@@ -302,7 +299,7 @@ fn compare_mappings(
             remote.label
         )));
     }
-    let theirs = Parameters::parse(&remote.fec.parameters)
+    let theirs = Parameters::parse(&remote.description.parameters)
         .map_err(|problem| generic(format!("{there}, {problem}")))?;
     tdm::compare(local.pw_type, &local.parameters, &theirs, [&"here", there])?;
     Ok(theirs)
