@@ -14,8 +14,8 @@ const MIB: u64 = 1 << 20;
 const DAEMON_BYTES: u64 = 24 * MIB;
 const WORKER_BYTES: u64 = 8 * MIB;
 /// All but the jitter buffer: the engine's state, the config, signalling and a day's history.
-const PSEUDOWIRE_BYTES: u64 = 9000;
-const LINE_BYTES: u64 = 2000;
+const PSEUDOWIRE_BYTES: u64 = 8500;
+const LINE_BYTES: u64 = 1500;
 const DELAY_HISTOGRAM_BYTES: u64 = 2 * MIB;
 
 /// Nanoseconds for the engine to send one packet and play one.
@@ -77,7 +77,7 @@ pub(crate) fn memory(config: &Config) -> u64 {
 }
 
 fn circuits_memory(config: &Config) -> u64 {
-    let lines: u64 = config.lines.values().map(line_memory).sum();
+    let lines: u64 = config.lines.values().map(|line| line_memory(line)).sum();
     lines + config.pseudowires.values().map(pseudowire_memory).sum::<u64>()
 }
 

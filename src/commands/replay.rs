@@ -14,7 +14,7 @@ use plesio_nic::line::file::{FileLine, Trouble};
 use plesio_nic::uplink::memory::Wire;
 
 use super::{Output, outputs};
-use crate::config::{Config, LineConfig, LineDriver, units};
+use crate::config::{Config, LineDriver, units};
 use crate::report::{LineReport, PseudowireReport, Report, SignallingState, UplinkReport, tables};
 use crate::{UsageError, drivers, text};
 
@@ -201,7 +201,7 @@ pub(super) fn run(args: &Args, output: Output) -> Result<()> {
         .rx
         .iter()
         .chain([&args.config])
-        .chain(config.lines.values().filter_map(LineConfig::recording));
+        .chain(config.lines.values().filter_map(|line| line.recording()));
     outputs::check(inputs.collect(), &[&args.tx, &args.phase])?;
     let mut arrivals = Arrivals::open(args.rx.as_deref())?;
     let recovered = config

@@ -18,6 +18,7 @@ mod workers;
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 pub(crate) use device::Device;
 pub(crate) use gmpls::{GmplsConfig, LspConfig, Purpose};
@@ -71,7 +72,7 @@ pub(crate) struct Config {
     pub thresholds: Thresholds,
     pub metrics: Option<SocketAddr>,
     pub uplinks: IndexMap<String, UplinkConfig>,
-    pub lines: IndexMap<String, LineConfig>,
+    pub lines: IndexMap<String, Arc<LineConfig>>,
     pub pseudowires: IndexMap<String, PseudowireConfig>,
 }
 
@@ -112,9 +113,12 @@ impl Config {
         root.required("uplink", config.uplinks.first(), "at least one [uplink.NAME]")?;
         config.gmpls = gmpls::read(&root, config.router_id)?;
         let lines = root.named("line", line::KEYS, MAX_LINES)?;
-        config.lines = by_name(&lines, |section| line::read(section, &config.gmpls))?;
+        let read_line = |section: &Section<'_>| line::read(section, &config.gmpls).map(Arc::new);
+        config.lines = by_name_sharing(&lines, read_line, share)?;
         let pseudowires = root.named("pseudowire", pseudowire::KEYS, MAX_PSEUDOWIRES)?;
-        config.pseudowires = by_name(&pseudowires, |section| pseudowire::read(section, &config))?;
+        let read_pseudowire = |section: &Section<'_>| pseudowire::read(section, &config);
+        config.pseudowires =
+            by_name_sharing(&pseudowires, read_pseudowire, PseudowireConfig::share_with)?;
         relations::check(&mut config, &lines, &pseudowires)?;
         Ok(config)
     }
@@ -146,11 +150,32 @@ fn by_name<T>(
     sections: &[Section<'_>],
     read: impl Fn(&Section<'_>) -> Result<T, ConfigError>,
 ) -> Result<IndexMap<String, T>, ConfigError> {
+    by_name_sharing(sections, read, |_, _| {})
+}
+
+/// Lets each entry `share` what it has in common with the one before. The thousands that a range
+/// gives differ in little but their names and numbers.
+fn by_name_sharing<T>(
+    sections: &[Section<'_>],
+    read: impl Fn(&Section<'_>) -> Result<T, ConfigError>,
+    share: impl Fn(&mut T, &T),
+) -> Result<IndexMap<String, T>, ConfigError> {
     let mut entries = IndexMap::with_capacity(sections.len());
     for section in sections {
-        entries.insert(section.name.clone(), read(section)?);
+        let mut entry = read(section)?;
+        if let Some((_, previous)) = entries.last() {
+            share(&mut entry, previous);
+        }
+        entries.insert(section.name.clone(), entry);
     }
     Ok(entries)
+}
+
+/// Replaces a value by the other's copy, if they are equal.
+fn share<T: PartialEq + ?Sized>(value: &mut Arc<T>, other: &Arc<T>) {
+    if value == other {
+        *value = Arc::clone(other);
+    }
 }
 
 /// The entry that a key names.

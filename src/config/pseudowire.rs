@@ -1,6 +1,7 @@
 //! `[pseudowire.NAME]`: its peer, its labels and its paths.
 
 use std::net::Ipv4Addr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use plesio_control::ldp::{AttachmentId, PwId};
@@ -10,7 +11,7 @@ use plesio_dataplane::{
 
 use super::section::{Result, Section, whole_number};
 use super::service::{self, Circuit};
-use super::{Config, Purpose, lookup};
+use super::{Config, Purpose, lookup, share};
 
 pub(super) const KEYS: &[&str] = &[
     "line",
@@ -96,12 +97,18 @@ pub(crate) struct PseudowireConfig {
     pub labelling: Labelling,
     pub withdraw: Withdraw,
     /// The working path, and perhaps the protection path.
-    pub paths: Vec<PathConfig>,
+    pub paths: Arc<[PathConfig]>,
     pub traffic_class: u8,
     pub ttl: u8,
 }
 
 impl PseudowireConfig {
+    /// Uses the other's copy of each part that is the same in both.
+    pub(super) fn share_with(&mut self, other: &PseudowireConfig) {
+        share(&mut self.circuit.service, &other.circuit.service);
+        share(&mut self.paths, &other.paths);
+    }
+
     pub(crate) fn static_in_labels(&self) -> Vec<Label> {
         let Labelling::Static { data, signalling } = self.labelling else { return Vec::new() };
         let protection =
@@ -133,7 +140,7 @@ impl PseudowireConfig {
 
     pub(crate) fn setup(&self, lines: Vec<plesio_dataplane::LineId>) -> PseudowireSetup {
         PseudowireSetup::new(
-            self.circuit.service.clone(),
+            Service::clone(&self.circuit.service),
             lines,
             self.circuit.treatment,
             fastrand::u64(..),
@@ -338,7 +345,7 @@ pub(super) fn read(section: &Section<'_>, config: &Config) -> Result<PseudowireC
         peer: section.required("peer", section.address("peer")?, "the far PE's router-id")?,
         labelling: labelling(section, labels.as_ref(), &circuit.service)?,
         withdraw: if labels.is_some() { Withdraw::Never } else { withdraw(section)? },
-        paths,
+        paths: paths.into(),
         traffic_class: section.number("traffic-class", 0..=7)?.unwrap_or(5),
         ttl: section.number("ttl", 1..=255)?.unwrap_or(255),
         circuit,

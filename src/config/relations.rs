@@ -2,6 +2,7 @@
 
 use std::collections::{HashMap, HashSet};
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use plesio_control::ldp::MAX_NEIGHBORS;
 use plesio_dataplane::{ClockMode, Timeslots};
@@ -26,7 +27,10 @@ pub(super) fn check(
     };
     let sources: Vec<Option<String>> = lines.iter().map(source).collect::<Result<_>>()?;
     for (line, source) in config.lines.values_mut().zip(sources) {
-        line.clock_source = source;
+        // A line that is changed can no longer share its settings with others.
+        if line.clock_source != source {
+            Arc::make_mut(line).clock_source = source;
+        }
     }
     Ok(())
 }

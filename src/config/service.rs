@@ -1,5 +1,6 @@
 //! The keys of a pseudowire that say what it carries, and how it is played.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use plesio_dataplane::{
@@ -31,7 +32,7 @@ enum Mode {
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Circuit {
     pub lines: Vec<String>,
-    pub service: Service,
+    pub service: Arc<Service>,
     pub treatment: Treatment,
 }
 
@@ -75,7 +76,7 @@ pub(super) fn read(section: &Section<'_>, config: &Config, mtu: usize) -> Result
         }
     }
     let treatment = treatment(section, &service, formats[0])?;
-    Ok(Circuit { lines, service, treatment })
+    Ok(Circuit { lines, service: Arc::new(service), treatment })
 }
 
 fn timeslots(section: &Section<'_>, format: LineFormat) -> Result<Timeslots> {

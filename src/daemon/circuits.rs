@@ -71,6 +71,12 @@ impl Circuits {
         Circuits { lines: Roster::new(), pseudowires: Roster::new(), labels, bit_rates }
     }
 
+    /// Gets the memory for all of a config's entries at once, so that none is left unused.
+    pub(super) fn make_room_for(&mut self, config: &Config) {
+        self.lines.make_room_for(config.lines.len());
+        self.pseudowires.make_room_for(config.pseudowires.len());
+    }
+
     /// The line goes to the worker with the least total bit rate, unless it `is_joined` to others.
     pub(super) fn add_line(
         &mut self,

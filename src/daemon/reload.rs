@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use anyhow::{Result, bail};
 use plesio_control::ldp;
-use plesio_dataplane::{Label, Line};
+use plesio_dataplane::{Label, Line, Service};
 use plesio_nic::{clock, scheduling};
 
 use super::access::Access;
@@ -135,6 +135,7 @@ fn remove_line(node: &mut Node, name: &str) {
 /// Returns the old config.
 fn switch_config(node: &mut Node, new: Arc<Config>, rekeyed: &[Ipv4Addr]) -> Arc<Config> {
     let old = std::mem::replace(&mut node.config, new);
+    node.circuits.make_room_for(&node.config);
     node.routing.refresh(node.uplinks.exits(&node.config), &node.ldp.agent);
     node.gmpls.configure(node.config.clone(), &node.routing);
     node.monitor.note_lsp_change();
@@ -184,7 +185,7 @@ fn announce(node: &mut Node, name: &str) {
     let entry = &node.circuits.pseudowires[name];
     let Labelling::Ldp { id, group, announces_cid_bases } = &config.labelling else { return };
     let [Some(label), signalling_label] = entry.allocated else { return };
-    let service = config.circuit.service.clone();
+    let service = Service::clone(&config.circuit.service);
     let mut signalled = ldp::PseudowireConfig::new(id.clone(), service, label, entry.id.0);
     signalled.signalling_label = signalling_label;
     signalled.group = *group;

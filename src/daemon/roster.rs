@@ -1,18 +1,41 @@
 //! Entries that the config knows by name, and the workers by a small number.
 
-use std::collections::HashMap;
+use std::hash::{BuildHasher, RandomState};
 use std::ops::Index;
-use std::rc::Rc;
+
+use compact_str::CompactString;
+use hashbrown::HashTable;
+
+/// With its name, which takes no memory of its own unless it is long.
+type Place<T> = Option<(CompactString, T)>;
 
 pub(super) struct Roster<T> {
-    entries: Vec<Option<(Rc<str>, T)>>,
-    ids: HashMap<Rc<str>, u32>,
+    entries: Vec<Place<T>>,
+    /// Placed by the hashes of their entries' names, so that no name is kept twice.
+    ids: HashTable<u32>,
+    hasher: RandomState,
     free: Vec<u32>,
+}
+
+/// The id must be in use.
+fn name_of<T>(entries: &[Place<T>], id: u32) -> &str {
+    let (name, _) = entries[id as usize].as_ref().expect("each id in the table has an entry");
+    name
 }
 
 impl<T> Roster<T> {
     pub(super) fn new() -> Roster<T> {
-        Roster { entries: Vec::new(), ids: HashMap::new(), free: Vec::new() }
+        Roster {
+            entries: Vec::new(),
+            ids: HashTable::new(),
+            hasher: RandomState::new(),
+            free: Vec::new(),
+        }
+    }
+
+    /// For `len` entries in all. Left to grow by itself, it could take twice the memory.
+    pub(super) fn make_room_for(&mut self, len: usize) {
+        self.entries.reserve_exact(len.saturating_sub(self.entries.len()));
     }
 
     pub(super) fn len(&self) -> usize {
@@ -29,32 +52,35 @@ impl<T> Roster<T> {
         self.free.last().copied().unwrap_or(self.id_limit())
     }
 
+    /// No entry may have this name yet.
     pub(super) fn insert(&mut self, name: &str, entry: T) -> &mut T {
         let id = self.next_id();
-        let name = Rc::<str>::from(name);
         if self.free.pop().is_none() {
             self.entries.push(None);
         }
-        self.ids.insert(name.clone(), id);
-        &mut self.entries[id as usize].insert((name, entry)).1
+        let Roster { entries, ids, hasher, .. } = self;
+        ids.insert_unique(hasher.hash_one(name), id, |id| hasher.hash_one(name_of(entries, *id)));
+        &mut entries[id as usize].insert((name.into(), entry)).1
     }
 
     pub(super) fn remove(&mut self, name: &str) -> Option<T> {
-        let id = self.ids.remove(name)?;
+        let has_name = |id: &u32| name_of(&self.entries, *id) == name;
+        let (id, _) = self.ids.find_entry(self.hasher.hash_one(name), has_name).ok()?.remove();
         self.free.push(id);
         Some(self.entries[id as usize].take()?.1)
     }
 
     pub(super) fn id_of(&self, name: &str) -> Option<u32> {
-        self.ids.get(name).copied()
+        let has_name = |id: &u32| name_of(&self.entries, *id) == name;
+        self.ids.find(self.hasher.hash_one(name), has_name).copied()
     }
 
     pub(super) fn get(&self, name: &str) -> Option<&T> {
-        Some(self.by_id(*self.ids.get(name)?)?.1)
+        Some(self.by_id(self.id_of(name)?)?.1)
     }
 
     pub(super) fn get_mut(&mut self, name: &str) -> Option<&mut T> {
-        Some(self.by_id_mut(*self.ids.get(name)?)?.1)
+        Some(self.by_id_mut(self.id_of(name)?)?.1)
     }
 
     pub(super) fn by_id(&self, id: u32) -> Option<(&str, &T)> {
@@ -86,6 +112,8 @@ impl<T> Index<&str> for Roster<T> {
 
 #[cfg(test)]
 mod tests {
+    use std::collections::HashMap;
+
     use proptest::prelude::*;
 
     use super::*;
