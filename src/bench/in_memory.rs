@@ -15,7 +15,7 @@ use super::customer::{self, FramedCustomer};
 use super::rig::Rig;
 use super::{Bench, Finding, rate};
 
-const ROUNDS: usize = 9;
+pub(super) const ROUNDS: usize = 9;
 const ROUND_TIME: Duration = Duration::from_millis(200);
 /// In virtual time: long enough for framers to align and for buffers to fill.
 pub(super) const WARM_UP: Duration = Duration::from_millis(30);
@@ -24,7 +24,7 @@ pub(super) const PAYLOAD: usize = 256;
 pub(super) const HEADERS: usize = 22;
 /// An 8 ms buffer, and the packet that is being played.
 const SLOTS: usize = 9;
-const NO_ADDRESSES: EthernetHeader =
+pub(super) const NO_ADDRESSES: EthernetHeader =
     EthernetHeader { destination: Mac([0; 6]), source: Mac([0; 6]), vlan: None };
 
 pub(super) fn satop_rig(

@@ -2,6 +2,7 @@
 
 mod customer;
 mod device;
+mod framed;
 mod in_memory;
 mod live;
 mod lsps;
@@ -36,6 +37,12 @@ pub(crate) enum Name {
     Engine16128,
     #[value(name = "cesopsn-1008")]
     Cesopsn1008,
+    #[value(name = "cas-1008")]
+    Cas1008,
+    #[value(name = "aal1-1008")]
+    Aal1x1008,
+    #[value(name = "aal2-1008")]
+    Aal2x1008,
     AfXdp,
     DpdkMemif,
     Device,
@@ -129,6 +136,9 @@ impl Bench {
             Name::Engine4032 => Ok(vec![in_memory::satop(self, 4032, 0.5)?]),
             Name::Engine16128 => Ok(vec![in_memory::satop(self, 16_128, 0.5)?]),
             Name::Cesopsn1008 => Ok(vec![in_memory::cesopsn(self)?]),
+            Name::Cas1008 => Ok(vec![framed::cas(self)?]),
+            Name::Aal1x1008 => Ok(vec![framed::aal1(self)?]),
+            Name::Aal2x1008 => Ok(vec![framed::aal2(self)?]),
             #[cfg(feature = "af-xdp")]
             Name::AfXdp => Ok(vec![veth::run(self)?]),
             #[cfg(feature = "dpdk")]
@@ -157,12 +167,27 @@ impl Bench {
         mut ours: impl FnMut() -> Result<f64>,
         mut baseline: impl FnMut() -> Result<f64>,
     ) -> Result<Finding> {
+        let ours = || Ok(ours()? / 1e6);
+        let baseline = || Ok(baseline()? / 1e6);
+        self.alternate_in("Mpps", name, rounds, target, ours, baseline)
+    }
+
+    /// The same for rates in any unit.
+    fn alternate_in(
+        &self,
+        unit: &'static str,
+        name: &str,
+        rounds: usize,
+        target: f64,
+        mut ours: impl FnMut() -> Result<f64>,
+        mut baseline: impl FnMut() -> Result<f64>,
+    ) -> Result<Finding> {
         let mut our_rates = Vec::new();
         let mut baseline_rates = Vec::new();
         for _ in 0..rounds {
             ensure!(!self.is_interrupted.load(Ordering::Relaxed), "interrupted");
-            baseline_rates.push(baseline()? / 1e6);
-            our_rates.push(ours()? / 1e6);
+            baseline_rates.push(baseline()?);
+            our_rates.push(ours()?);
         }
         let ours = Spread::of(our_rates);
         let baseline = Spread::of(baseline_rates);
@@ -172,7 +197,7 @@ impl Bench {
             ours,
             baseline: Some(baseline),
             ratio: Some(ratio),
-            ..Finding::single(name.to_owned(), 0.0, "Mpps", target)
+            ..Finding::single(name.to_owned(), 0.0, unit, target)
         })
     }
 }

@@ -28,6 +28,7 @@ use plesio_dataplane::Thresholds;
 pub(crate) use pseudowire::{LABEL_LEN, Labelling, PathConfig, PseudowireConfig, Withdraw};
 pub(crate) use section::suggest;
 use section::{Section, Source};
+pub(crate) use service::{DEFAULT_AAL2_FRAMES, DEFAULT_CID_BASE};
 pub(crate) use uplink::{DpdkConfig, UplinkConfig, UplinkDriver};
 pub(crate) use workers::{Priority, WorkerConfig};
 

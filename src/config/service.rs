@@ -14,8 +14,8 @@ const FRAME: Duration = Duration::from_micros(125);
 const DEFAULT_RTP: Rtp =
     Rtp { payload_type: 96, ssrc: 0, frequency: 19_440_000, differential: false };
 const RTP_KEYS: &[&str] = &["payload-type", "ssrc", "frequency", "differential"];
-const DEFAULT_CID_BASE: u8 = 8;
-const DEFAULT_AAL2_FRAMES: usize = 16;
+pub(crate) const DEFAULT_CID_BASE: u8 = 8;
+pub(crate) const DEFAULT_AAL2_FRAMES: usize = 16;
 /// Sizes up to this are passed on to `Service::new`, whose error names the nearest legal size.
 const LARGEST_SIZE: i64 = u32::MAX as i64;
 
