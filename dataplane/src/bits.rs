@@ -59,6 +59,15 @@ impl BitReader {
     }
 }
 
+/// Bits that wait for their byte to fill.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct PartialByte {
+    /// At the top, with zeros below.
+    pub bits: u8,
+    /// From 0 to 7.
+    pub len: u8,
+}
+
 /// Packs bits into bytes, and keeps what is left over for the next call.
 #[derive(Default)]
 pub(crate) struct BitWriter {

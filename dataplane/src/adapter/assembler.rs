@@ -50,10 +50,7 @@ impl Assembler {
 
     #[inline]
     pub(super) fn frames(&self) -> usize {
-        match self.queue.len() - self.head {
-            0 => 0,
-            bytes => bytes / self.structure.width,
-        }
+        self.structure.frames_in(self.queue.len() - self.head)
     }
 
     /// The next frame's place in the multiframe.
@@ -90,7 +87,7 @@ impl Assembler {
         let Structure { data_len, len: structure_len, .. } = self.structure;
         if self.structure.cas.is_none() {
             self.queue_up(bytes, len);
-            self.position = (self.position + len) % structure_len;
+            self.position = self.structure.wrap(self.position + len);
             return;
         }
         while len > 0 {
@@ -107,7 +104,7 @@ impl Assembler {
                 }
                 None => self.has_all_nibbles = false,
             }
-            self.position = (self.position + share) % structure_len;
+            self.position = self.structure.wrap(self.position + share);
             len -= share;
             if self.position == 0 && self.has_all_nibbles {
                 self.signalling = Some(self.structure.scatter_signalling(&self.nibbles));

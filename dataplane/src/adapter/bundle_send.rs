@@ -3,13 +3,14 @@
 use super::PsnBoundFrames;
 use super::cell_cursor::CellCursor;
 use super::condition::Protocol;
+use super::multiframe_store::MultiframeStore;
 use super::signalling_packets::SignallingSender;
 use super::structure::Structure;
 use crate::playout::Reception;
 use crate::sender::{Stamp, Transmitter};
 use crate::wire::aal1::{self, CELL_LEN};
 use crate::wire::control_word::{Flags, Fragment};
-use crate::{Block, Payload, PerTimeslot, Service, Signalling, Timeslots, Treatment};
+use crate::{Block, Payload, Service, Signalling, Timeslots, Treatment};
 
 enum Packing {
     /// This many bytes of timeslots in each packet.
@@ -28,12 +29,11 @@ pub(crate) struct BundleSender {
     stamp: Stamp,
     /// The bytes that the next packet takes.
     needed: usize,
-    /// Without CAS, the frames that hold them.
-    frames_needed: usize,
+    /// The frames that must still come to complete them.
+    frames_wanted: usize,
     is_faulty: bool,
-    /// With CAS, the last multiframe. Packets keep their pace when the line's alignment moves.
-    multiframe: Box<[(PerTimeslot, bool)]>,
-    index: usize,
+    /// Only with CAS.
+    multiframe: Option<MultiframeStore>,
     /// With CAS, nothing is sent before the line's multiframe has begun.
     awaits_multiframe: bool,
     signalling: Option<Box<SignallingSender>>,
@@ -56,15 +56,13 @@ impl BundleSender {
         let mut sender = BundleSender {
             packing,
             treatment: *treatment,
-            pending: Vec::with_capacity(service.payload_len() + 2 * structure.width + 32),
+            pending: Vec::with_capacity(service.payload_len() + 2 * structure.width + 64),
             position: 0,
             stamp: Stamp::default(),
             needed: 0,
-            frames_needed: 0,
+            frames_wanted: 0,
             is_faulty: false,
-            multiframe: vec![([0xFF; 32], false); structure.cas.map_or(0, |cas| cas.frames())]
-                .into(),
-            index: 0,
+            multiframe: structure.cas.map(|cas| MultiframeStore::new(cas.frames())),
             awaits_multiframe: structure.cas.is_some(),
             signalling: has_signalling_packets.then(|| Box::new(SignallingSender::new(timeslots))),
             structure,
@@ -73,6 +71,8 @@ impl BundleSender {
         sender
     }
 
+    /// Works out what the next packet takes.
+    #[inline]
     fn plan(&mut self) {
         let Structure { data_len, len, .. } = self.structure;
         self.needed = match self.packing {
@@ -80,17 +80,16 @@ impl BundleSender {
             Packing::Frames(bytes) => bytes,
             Packing::Cells(cells, mut cursor) => cursor.skip(cells, self.position, len),
         };
-        self.frames_needed = self.needed.div_ceil(self.structure.width);
+        let have = self.pending.len();
+        self.frames_wanted = match self.needed.saturating_sub(have) {
+            0 => 0,
+            missing => self.structure.frames_spanned(self.position + have, missing),
+        };
     }
 
+    #[inline]
     pub(super) fn frames_wanted(&self) -> usize {
-        let have = self.pending.len();
-        let structure = &self.structure;
-        match structure.cas {
-            None if have == 0 => self.frames_needed,
-            None => (self.needed - have).div_ceil(structure.width),
-            Some(_) => structure.frames_spanned(self.position + have, self.needed - have),
-        }
+        self.frames_wanted
     }
 
     /// Whether the block is exactly the next CESoPSN packet, with no fault and no signalling.
@@ -101,7 +100,7 @@ impl BundleSender {
             && self.structure.cas.is_none()
             && self.signalling.is_none()
             && self.pending.is_empty()
-            && frames == self.frames_needed
+            && frames == self.frames_wanted
             && block.is_aligned(0..frames)
     }
 
@@ -130,26 +129,32 @@ impl BundleSender {
         let block = input.block;
         let mut next = 0;
         while next < block.frames().len() {
-            self.awaits_multiframe &= block.indices[next] != 0;
-            if self.awaits_multiframe {
+            if block.indices[next] == 0 {
+                self.fall_in_with_line(transmitter.sender.sent == 0);
+            } else if self.awaits_multiframe {
                 next += 1;
                 continue;
             }
-            self.fall_in_with_line(block.indices[next], transmitter.sender.sent == 0);
-            let is_first = self.pending.is_empty();
-            let (count, is_aligned) = if self.structure.cas.is_some() {
-                (1, self.gather_with_cas(block, next, abcd))
-            } else {
-                let count = self.frames_wanted().min(block.frames().len() - next);
-                self.structure.gather(&block.frames()[next..next + count], &mut self.pending);
-                (count, block.is_aligned(next..next + count))
-            };
-            if is_first {
+            if self.pending.is_empty() {
                 self.stamp = input.stamp(next);
             }
+            let mut count = self.frames_wanted.min(block.frames().len() - next);
+            let is_aligned;
+            if let Some(multiframe) = &mut self.multiframe {
+                count = count.min(multiframe.run_len(block, next));
+                is_aligned =
+                    multiframe.pass(block, next, count, &self.structure, &mut self.pending);
+                if multiframe.index == 0 {
+                    self.structure.gather_signalling(abcd, &mut self.pending);
+                }
+            } else {
+                self.structure.gather(&block.frames()[next..next + count], &mut self.pending);
+                is_aligned = block.is_aligned(next..next + count);
+            }
             next += count;
+            self.frames_wanted -= count;
             self.is_faulty = self.is_faulty || !is_aligned;
-            while self.pending.len() >= self.needed {
+            while self.frames_wanted == 0 {
                 self.send(input.has_remote_alarm, transmitter);
                 // The rest of a frame starts the next packet.
                 self.is_faulty = !is_aligned && !self.pending.is_empty();
@@ -163,27 +168,19 @@ impl BundleSender {
         }
     }
 
-    /// Until the first packet has gone, we can start with the line's multiframe, and add no delay.
-    fn fall_in_with_line(&mut self, line_index: u8, may_restart: bool) {
-        if may_restart && line_index == 0 && self.index != 0 {
+    /// The line's multiframe begins. Until the first packet has gone we can start with it, and add
+    /// no delay.
+    fn fall_in_with_line(&mut self, may_restart: bool) {
+        self.awaits_multiframe = false;
+        if let Some(multiframe) = &mut self.multiframe
+            && may_restart
+            && multiframe.index != 0
+        {
+            multiframe.index = 0;
             self.pending.clear();
             self.position = 0;
-            self.index = 0;
             self.plan();
         }
-    }
-
-    fn gather_with_cas(&mut self, block: &Block, frame: usize, abcd: &PerTimeslot) -> bool {
-        self.multiframe[usize::from(block.indices[frame])] =
-            (block.frames()[frame], block.is_aligned(frame..frame + 1));
-        let (delayed, is_aligned) = self.multiframe[self.index];
-        self.structure.gather(&[delayed], &mut self.pending);
-        self.index += 1;
-        if self.index == self.structure.frames {
-            self.index = 0;
-            self.structure.gather_signalling(abcd, &mut self.pending);
-        }
-        is_aligned
     }
 
     fn send(&mut self, has_remote_alarm: bool, transmitter: &mut Transmitter<'_>) {
@@ -214,20 +211,17 @@ impl BundleSender {
                     Protocol::Tdmoip.flags(self.is_faulty, transmitter.is_losing, has_remote_alarm);
                 transmitter.send_with(*cells * CELL_LEN, self.stamp, suppress, |payload| {
                     let mut taken = 0;
-                    for cell in payload.chunks_exact_mut(CELL_LEN) {
+                    for cell in payload.as_chunks_mut().0 {
                         let offset = cursor.offset(self.position + taken, len);
-                        cell[0] = aal1::header(offset.is_some(), cursor.count);
-                        cell[1] = aal1::pointer(offset.unwrap_or(0));
-                        let share = cursor.advance(offset.is_some());
-                        cell[CELL_LEN - share..].copy_from_slice(&bytes[taken..taken + share]);
-                        taken += share;
+                        aal1::fill_cell(cell, cursor.count, offset, &bytes[taken..]);
+                        taken += cursor.advance(offset.is_some());
                     }
                     flags
                 });
             }
         }
         self.pending.drain(..self.needed);
-        self.position = (self.position + self.needed) % len;
+        self.position = self.structure.wrap(self.position + self.needed);
         self.plan();
     }
 }

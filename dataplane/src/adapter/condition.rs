@@ -82,16 +82,22 @@ impl Conditioner {
         output.alarms.rai |= rdi == RdiAction::Rai;
         if rdi == RdiAction::Idle {
             for frame in output.frames.iter_mut() {
-                self.timeslots.iter().for_each(|timeslot| frame[timeslot] = idle_code);
+                self.overlay(&[idle_code; 32], frame);
             }
         }
         let Some(signalling) = &mut output.signalling else { return };
         let abcd = abcd.filter(|_| fault != FaultAction::Idle && rdi != RdiAction::Idle);
-        for run in self.timeslots.runs() {
-            match abcd {
-                Some(abcd) => signalling[run.clone()].copy_from_slice(&abcd[run]),
-                None => signalling[run].fill(idle_abcd),
-            }
+        self.overlay(abcd.unwrap_or(&[idle_abcd; 32]), signalling);
+    }
+
+    /// Copies the bundle's timeslots, and leaves the others.
+    #[inline]
+    fn overlay(&self, source: &PerTimeslot, target: &mut PerTimeslot) {
+        let words = target.as_chunks_mut().0.iter_mut().zip(source.as_chunks().0);
+        for ((target, source), mask) in words.zip(self.timeslots.byte_mask()) {
+            let mask = u64::from_ne_bytes(mask);
+            let kept = u64::from_ne_bytes(*target) & !mask;
+            *target = (kept | u64::from_ne_bytes(*source) & mask).to_ne_bytes();
         }
     }
 }

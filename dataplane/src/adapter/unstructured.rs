@@ -1,21 +1,19 @@
 //! Whole lines as plain bits: SAToP (RFC 4553) and unstructured AAL1 (RFC 5087).
 
 use super::condition::{Content, Protocol};
+use super::octet_aligned::{self, OctetAligner};
 use super::{Malformed, sized};
 use crate::attachment::Attachment;
-use crate::bits::{BitReader, BitWriter, words};
 use crate::playout::{JitterBuffer, Packet, Playout, Pool, Reception};
 use crate::sender::{Stamp, Transmitter};
-use crate::service::{MAX_PACKET, T1_SUBFRAME};
+use crate::service::MAX_PACKET;
 use crate::time::MILLISECOND;
 use crate::wire::aal1::{self, CELL_LEN, CELL_PAYLOAD};
 use crate::{LineFormat, Payload, Service, Time, Treatment};
 
-const T1_FRAME_BITS: usize = 193;
-
 enum Layout {
     Plain,
-    OctetAligned(Box<(BitReader, BitWriter)>),
+    OctetAligned(OctetAligner),
     Cells { count: u8, idle_code: u8 },
 }
 
@@ -27,7 +25,7 @@ pub(crate) struct Unstructured {
     protocol: Protocol,
     suppress_payload: bool,
     payload_len: u16,
-    packet_bits: u32,
+    packet_bits: usize,
     /// The most AIS to play before looking again for the start of playout.
     idle_len: u16,
 }
@@ -42,12 +40,8 @@ impl Unstructured {
         let payload_len = service.payload_len();
         let (layout, protocol, packet_bits) = match service.payload() {
             Payload::Satop { octet_aligned: true, .. } => {
-                let shifters = Box::new((BitReader::new(0, payload_len), BitWriter::default()));
-                (
-                    Layout::OctetAligned(shifters),
-                    Protocol::Satop,
-                    payload_len / T1_SUBFRAME * T1_FRAME_BITS,
-                )
+                let layout = Layout::OctetAligned(OctetAligner::new());
+                (layout, Protocol::Satop, octet_aligned::bits_in(payload_len))
             }
             Payload::Satop { .. } => (Layout::Plain, Protocol::Satop, 8 * payload_len),
             _ => (
@@ -65,7 +59,7 @@ impl Unstructured {
             protocol,
             suppress_payload: treatment.suppress_payload,
             payload_len: payload_len as u16,
-            packet_bits: packet_bits as u32,
+            packet_bits,
             idle_len: idle_len.clamp(1, MAX_PACKET) as u16,
             buffer: JitterBuffer::new(treatment.buffer_nanos(), packet_time, payload_len, pool),
         }
@@ -75,8 +69,8 @@ impl Unstructured {
     #[inline(always)]
     pub(crate) fn bits_wanted(&self) -> usize {
         match &self.layout {
-            Layout::OctetAligned(shifters) => 8 * shifters.0.shortfall(self.packet_bits as usize),
-            _ => self.packet_bits as usize,
+            Layout::OctetAligned(aligner) => 8 * aligner.bytes_wanted(self.packet_bits),
+            _ => self.packet_bits,
         }
     }
 
@@ -89,7 +83,9 @@ impl Unstructured {
     #[inline(always)]
     pub(crate) fn packetize(&mut self, line: &mut Attachment, transmitter: &mut Transmitter<'_>) {
         let stamp = match &self.layout {
-            Layout::OctetAligned(shifters) => Stamp::before(&line.psn_bound, shifters.0.buffered()),
+            Layout::OctetAligned(aligner) => {
+                Stamp::before(&line.psn_bound, aligner.unsent_bits() as isize)
+            }
             _ => Stamp::at(&line.psn_bound),
         };
         let protocol = self.protocol;
@@ -102,9 +98,7 @@ impl Unstructured {
             |payload| {
                 let is_valid = match &mut self.layout {
                     Layout::Plain => line.read_unframed(payload),
-                    Layout::OctetAligned(shifters) => {
-                        read_subframes(line, &mut shifters.0, payload)
-                    }
+                    Layout::OctetAligned(aligner) => aligner.read(line, payload),
                     Layout::Cells { count, .. } => read_cells(line, count, payload),
                 };
                 protocol.flags(!is_valid, is_losing, false)
@@ -155,8 +149,8 @@ impl Unstructured {
             Playout::Play(packet) => {
                 reception.remote = self.protocol.defects(packet.flags);
                 // Bits left over from the last packet go first.
-                let at = if let Layout::OctetAligned(shifters) = &self.layout {
-                    line.ce_bound.after(shifters.1.pending())
+                let at = if let Layout::OctetAligned(aligner) = &self.layout {
+                    line.ce_bound.after(aligner.unplayed_bits())
                 } else {
                     at
                 };
@@ -169,10 +163,20 @@ impl Unstructured {
                 (packet.payload, reception.remote.fault || self.protocol == Protocol::Satop)
             }
         };
-        if matches!(self.layout, Layout::Plain) && !payload.is_empty() {
-            return line.write(payload, now);
+        match &mut self.layout {
+            Layout::OctetAligned(aligner) if payload.is_empty() => {
+                aligner.unpack_ones(self.packet_bits, scratch)
+            }
+            _ if payload.is_empty() => {
+                scratch.clear();
+                scratch.resize(self.packet_bits / 8, 0xFF);
+            }
+            Layout::Plain => return line.write(payload, now),
+            Layout::OctetAligned(aligner) => {
+                return line.write(aligner.unpack(payload, scratch), now);
+            }
+            Layout::Cells { .. } => unpack_cells(payload, scratch),
         }
-        self.layout.unpack(payload, self.packet_bits as usize, scratch);
         if let (true, Layout::Cells { idle_code, .. }) = (is_idle, &self.layout) {
             scratch.fill(*idle_code);
         }
@@ -196,48 +200,20 @@ impl Unstructured {
         let until_start = start
             .map(|start| line.ce_bound.bits_in(start.nanos_after(line.ce_bound.edge())) / 8 + 1);
         scratch.resize(until_start.unwrap_or(usize::MAX).min(self.idle_len.into()), 0);
-        if let Layout::OctetAligned(shifters) = &mut self.layout {
-            shifters.1 = BitWriter::default();
+        if let Layout::OctetAligned(aligner) = &mut self.layout {
+            aligner.drop_unplayed_bits();
         }
         line.write_ais(scratch, now);
     }
 }
 
-impl Layout {
-    /// Puts the line's bits in `scratch`: those of the payload or, without one, all ones.
-    #[inline(never)]
-    fn unpack(&mut self, payload: &[u8], packet_bits: usize, scratch: &mut Vec<u8>) {
-        scratch.clear();
-        match self {
-            Layout::OctetAligned(shifters) => {
-                let subframes =
-                    payload.as_chunks().0.iter().chain(std::iter::repeat(&[0xFF; T1_SUBFRAME]));
-                for subframe in subframes.take(packet_bits / T1_FRAME_BITS) {
-                    words(subframe).for_each(|word| shifters.1.word(word, scratch));
-                    shifters.1.bit(subframe[T1_SUBFRAME - 1] & 0x80 != 0, scratch);
-                }
-            }
-            _ if payload.is_empty() => scratch.resize(packet_bits / 8, 0xFF),
-            _ => payload
-                .chunks_exact(CELL_LEN)
-                .for_each(|cell| scratch.extend_from_slice(&cell[1..])),
-        }
-    }
-}
-
+/// Puts the line's bits in `scratch`.
 #[inline(never)]
-fn read_subframes(line: &mut Attachment, reader: &mut BitReader, payload: &mut [u8]) -> bool {
-    let subframes = payload.as_chunks_mut::<T1_SUBFRAME>().0;
-    let is_valid =
-        line.read_unframed(reader.append(reader.shortfall(subframes.len() * T1_FRAME_BITS)));
-    for subframe in subframes {
-        for (index, word) in subframe.as_chunks_mut().0.iter_mut().enumerate() {
-            *word = reader.word(64 * index as isize).to_be_bytes();
-        }
-        subframe[T1_SUBFRAME - 1] = (reader.word(192) >> 56) as u8 & 0x80;
-        reader.skip(T1_FRAME_BITS);
+fn unpack_cells(payload: &[u8], scratch: &mut Vec<u8>) {
+    scratch.clear();
+    for cell in payload.chunks_exact(CELL_LEN) {
+        scratch.extend_from_slice(&cell[1..]);
     }
-    is_valid
 }
 
 #[inline(never)]

@@ -47,6 +47,16 @@ impl Block {
         &self.frames[..self.len]
     }
 
+    /// With CAS, how many frames from `first` on have places that count up by one.
+    #[inline]
+    pub(crate) fn consecutive_frames(&self, first: usize) -> usize {
+        // All the places are compared at once, each in a byte of a word.
+        let places = u64::from_le_bytes(self.indices) >> (8 * first);
+        let counting_up = (places & 0xFF) * 0x0101_0101_0101_0101 + 0x0706_0504_0302_0100;
+        let matching = (places ^ counting_up).trailing_zeros() as usize / 8;
+        matching.min(self.len - first)
+    }
+
     /// Whether all of these frames came while the line was in frame alignment.
     pub fn is_aligned(&self, frames: std::ops::Range<usize>) -> bool {
         self.faults >> frames.start & ((1 << frames.len()) - 1) == 0
@@ -62,7 +72,7 @@ enum Receiver {
 pub struct Deframer {
     format: LineFormat,
     reader: BitReader,
-    /// The last two frames of a clean E1 block, which has bypassed the reader. They are all the
+    /// The last two frames of clean E1 blocks, which have bypassed the reader. They are all the
     /// history that a search needs, because at least one more frame goes through the reader before
     /// one starts.
     bypassed: Option<[PerTimeslot; 2]>,
@@ -128,9 +138,15 @@ impl Deframer {
             if has_signal {
                 block.len = receiver.clean_frames(frames, &mut block.indices, &mut self.status);
             }
-            if let Some(last) = frames.last_chunk().filter(|_| block.len == frames.len()) {
-                self.bypassed = Some(*last);
-                return;
+            if block.len == frames.len() {
+                if let Some(last) = frames.last_chunk() {
+                    self.bypassed = Some(*last);
+                    return;
+                }
+                if let ([only], Some(bypassed)) = (&*frames, &mut self.bypassed) {
+                    *bypassed = [bypassed[1], *only];
+                    return;
+                }
             }
             self.end_bypass(frames, block.len);
             has_signal

@@ -2,6 +2,7 @@
 
 use super::crc::Crc4;
 use super::crc4_multiframe::{InterworkingTimer, MultiframeSearch};
+use super::e1_cas::CasReceiver;
 use super::receive_status::ReceiveStatus;
 use super::*;
 use crate::bits::BitReader;
@@ -97,11 +98,7 @@ impl E1Receiver {
                 self.blocks.add(self.index, run, words, self.kernels, status);
             }
             if self.format.cas().is_some() {
-                for (frame, index) in run.iter().zip(&mut indices[done..]) {
-                    self.cas.timeslot_16(frame[CAS_TIMESLOT], true, status);
-                    *index = status.index;
-                    status.index = (status.index + 1) % 16;
-                }
+                self.cas.good_frames(run, &mut indices[done..], status);
             }
             self.index = (self.index + run.len() as u8) % 16;
             done += run.len();
@@ -302,47 +299,5 @@ impl BlockCheck {
         self.checked += 1;
         self.bad += u16::from(is_bad);
         self.bad < BAD_BLOCKS_OF_FALSE_ALIGNMENT
-    }
-}
-
-/// Finds the multiframe in timeslot 16, and collects its ABCD bits.
-#[derive(Default)]
-struct CasReceiver {
-    /// This frame's place in the multiframe, once there is a candidate.
-    index: Option<u8>,
-    previous: u8,
-    missed_word: bool,
-    /// Whether a framing error has cast doubt on this multiframe.
-    suspect: bool,
-    collected: PerTimeslot,
-}
-
-impl CasReceiver {
-    fn timeslot_16(&mut self, byte: u8, frame_is_good: bool, status: &mut ReceiveStatus) {
-        let is_word = byte >> 4 == 0;
-        let previous = self.previous;
-        self.previous = byte;
-        let Some(index) = self.index else {
-            self.index = (is_word && previous != 0).then_some(1);
-            return;
-        };
-        self.index = Some((index + 1) % 16);
-        self.suspect |= !frame_is_good;
-        if index == 0 {
-            // Alignment is gained on a second good word, and lost on a second bad one.
-            status.cas_aligned = is_word || (status.cas_aligned && !self.missed_word);
-            self.missed_word = !is_word;
-            self.suspect = !is_word;
-            self.index = self.index.filter(|_| status.cas_aligned);
-        } else {
-            self.collected[usize::from(index)] = byte >> 4;
-            self.collected[usize::from(index) + 16] = byte & 0xF;
-        }
-        if status.cas_aligned {
-            status.index = index;
-            if index == 15 && !self.suspect {
-                status.signalling = Some(self.collected);
-            }
-        }
     }
 }

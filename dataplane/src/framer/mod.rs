@@ -6,6 +6,7 @@
 mod crc;
 mod crc4_multiframe;
 mod deframer;
+mod e1_cas;
 mod e1_receive;
 mod receive_status;
 mod t1_receive;

@@ -1,15 +1,13 @@
 //! Builds frames around the customer's timeslots.
 
 use super::crc::{Crc4, Crc6};
+use super::e1_cas::{self, CasMultiframe};
 use super::*;
 use crate::bits::{BitWriter, words};
 use crate::{Framing, Kernels, LineFormat, LineType, Timeslots};
 
 /// HDLC flags fill an idle ESF data link.
 const DATA_LINK_IDLE: u16 = 0x7E7E;
-/// The CAS multiframe word, with its spare bits set and no alarm.
-const CAS_MFAS: u8 = 0x0B;
-const CAS_ALARM_BIT: u8 = 0x04;
 /// Sa4 to Sa8.
 const SPARE_BITS: u8 = 0x1F;
 
@@ -25,7 +23,9 @@ pub struct Framer {
     /// Errored PSN-bound blocks for which no E bit has been cleared yet.
     unreported_crc_errors: u8,
     data_link_bit: u8,
+    /// This multiframe's ABCD bits: a T1's by timeslot, and an E1's as they are sent.
     signalling: PerTimeslot,
+    timeslots_16: CasMultiframe,
     next_signalling: PerTimeslot,
     /// The T1 timeslots whose lowest bit carries signalling.
     pub(crate) robbed: Timeslots,
@@ -55,6 +55,7 @@ impl Framer {
             unreported_crc_errors: 0,
             data_link_bit: 0,
             signalling: idle,
+            timeslots_16: CasMultiframe::default(),
             next_signalling: idle,
             robbed: format.cas().map_or(Timeslots::default(), |_| format.timeslots()),
             ais: false,
@@ -124,7 +125,7 @@ impl Framer {
     #[inline(always)]
     fn complete_e1<'a>(&mut self, block: &'a mut [PerTimeslot]) -> &'a [u8] {
         if self.format.cas().is_some() {
-            self.fill_timeslots(block, true);
+            self.fill_timeslots_16(block);
         }
         self.fill_timeslots_0(block);
         if self.ais {
@@ -134,7 +135,7 @@ impl Framer {
     }
 
     fn emit_t1(&mut self, block: &mut [PerTimeslot], out: &mut Vec<u8>) {
-        self.fill_timeslots(block, false);
+        self.fill_t1_timeslots(block);
         let folded = self.kernels.fold_t1(block);
         for (frame, folded) in block.iter_mut().zip(folded) {
             frame[0] = self.f_bit(folded);
@@ -149,20 +150,13 @@ impl Framer {
     }
 
     /// Puts in what the CRC covers: the signalling, and a T1 SF's remote alarm.
-    fn fill_timeslots(&mut self, block: &mut [PerTimeslot], is_e1: bool) {
+    fn fill_t1_timeslots(&mut self, block: &mut [PerTimeslot]) {
         let has_remote_alarm = self.remote_alarm
             && (self.format.line_type(), self.format.framing()) == (LineType::T1, Framing::Sf);
         let indices = (0..self.format.multiframe_frames()).cycle().skip(self.index.into());
         for (frame, index) in block.iter_mut().zip(indices) {
             if index == 0 {
                 self.signalling = self.next_signalling;
-            }
-            if is_e1 {
-                frame[CAS_TIMESLOT] = match usize::from(index) {
-                    0 => CAS_MFAS | if self.multiframe_alarm { CAS_ALARM_BIT } else { 0 },
-                    index => self.signalling[index] << 4 | self.signalling[index + 16] & 0xF,
-                };
-                continue;
             }
             frame[25..].fill(0);
             if let Some(shift) = robbed_bit(index) {
@@ -175,6 +169,17 @@ impl Framer {
                     *byte &= !SF_REMOTE_ALARM_BIT;
                 }
             }
+        }
+    }
+
+    /// The ABCD bits are encoded once, as each multiframe begins.
+    fn fill_timeslots_16(&mut self, block: &mut [PerTimeslot]) {
+        for (frame, number) in block.iter_mut().zip(usize::from(self.index)..) {
+            let index = number % self.timeslots_16.len();
+            if index == 0 {
+                self.timeslots_16 = e1_cas::encode(&self.next_signalling, self.multiframe_alarm);
+            }
+            frame[CAS_TIMESLOT] = self.timeslots_16[index];
         }
     }
 

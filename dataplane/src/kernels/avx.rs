@@ -3,7 +3,9 @@
 use std::arch::x86_64::*;
 
 use super::folding::{E1_MODULUS, T1_DEGREE, T1_WEIGHTS};
+use super::subframes::{self, Subframe, WHOLE_BYTES};
 use super::{Selection, scalar};
+use crate::bits::PartialByte;
 use crate::{BLOCK_FRAMES, PerTimeslot};
 
 #[inline(always)]
@@ -111,6 +113,19 @@ pub(super) fn scatter_512(selection: &Selection, bytes: &[u8], frames: &mut [Per
     });
 }
 
+/// Each byte of `own` moved up by 0 to 8 bits, with the top of that byte of `next` below it.
+#[target_feature(enable = "avx2")]
+#[inline]
+fn shift_bytes(own: __m256i, next: __m256i, count: usize) -> __m256i {
+    let count = count as i32;
+    // AVX2 can't shift single bytes, so it shifts 16-bit words and masks off the bits that cross
+    // between bytes.
+    let from_own = _mm256_set1_epi8((0xFF << count) as i8);
+    let high = _mm256_and_si256(from_own, _mm256_sll_epi16(own, _mm_cvtsi32_si128(count)));
+    let low = _mm256_andnot_si256(from_own, _mm256_srl_epi16(next, _mm_cvtsi32_si128(8 - count)));
+    _mm256_or_si256(high, low)
+}
+
 #[target_feature(enable = "avx2")]
 pub(super) fn shift(
     bytes: &[u8],
@@ -122,17 +137,37 @@ pub(super) fn shift(
     let mask = load(mask);
     for (frame, bit) in frames.iter_mut().zip((first_bit..).step_by(stride)) {
         let source = &bytes[bit / 8..][..33];
-        let count = (bit % 8) as i32;
         let [own, next] = [source.first_chunk(), source.last_chunk()]
             .map(|bytes| load(bytes.unwrap_or(&[0; 32])));
-        // AVX2 can't shift single bytes, so it shifts 16-bit words and masks off the bits that
-        // cross between bytes.
-        let from_own = _mm256_set1_epi8((0xFF << count) as i8);
-        let high = _mm256_and_si256(from_own, _mm256_sll_epi16(own, _mm_cvtsi32_si128(count)));
-        let low =
-            _mm256_andnot_si256(from_own, _mm256_srl_epi16(next, _mm_cvtsi32_si128(8 - count)));
-        *frame = store(_mm256_and_si256(_mm256_or_si256(high, low), mask));
+        *frame = store(_mm256_and_si256(shift_bytes(own, next, bit % 8), mask));
     }
+}
+
+#[target_feature(enable = "avx2")]
+#[inline]
+fn shift_subframe(source: &Subframe, count: usize) -> [u8; WHOLE_BYTES] {
+    // The halves of a register overlap by 8 bytes, so that nothing beyond the subframe is touched.
+    let load_from = |start: usize| {
+        let low = source[start..][..16].as_ptr();
+        let high = source[start + 8..][..16].as_ptr();
+        // SAFETY: each points to 16 bytes, which need no alignment.
+        unsafe { _mm256_loadu2_m128i(high.cast(), low.cast()) }
+    };
+    let halves = store(shift_bytes(load_from(0), load_from(1), count));
+    let mut shifted = [0; WHOLE_BYTES];
+    shifted[..16].copy_from_slice(&halves[..16]);
+    shifted[16..].copy_from_slice(&halves[24..]);
+    shifted
+}
+
+#[target_feature(enable = "avx2")]
+pub(super) fn pad_t1(payload: &mut [u8], first_bit: usize) {
+    subframes::pad(payload, first_bit, |source, count| shift_subframe(source, count));
+}
+
+#[target_feature(enable = "avx2")]
+pub(super) fn unpad_t1(payload: &[u8], carry: &mut PartialByte, out: &mut [u8]) {
+    subframes::unpad(payload, carry, out, |source, count| shift_subframe(source, count));
 }
 
 #[target_feature(enable = "avx2")]

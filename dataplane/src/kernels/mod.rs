@@ -1,4 +1,4 @@
-//! The loops that touch every byte of a framed line. Each takes a block of frames, and has a
+//! The loops that touch every byte of a line. Each takes a block of frames or a packet, and has a
 //! vector version that is chosen at run time.
 
 #![allow(unsafe_code)]
@@ -8,6 +8,7 @@ mod avx;
 mod folding;
 mod scalar;
 mod selection;
+mod subframes;
 #[cfg(test)]
 mod tests;
 
@@ -15,6 +16,7 @@ use std::sync::LazyLock;
 
 pub use selection::Selection;
 
+use crate::bits::PartialByte;
 use crate::{BLOCK_FRAMES, PerTimeslot};
 
 #[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
@@ -156,6 +158,20 @@ impl Kernels {
     #[inline]
     pub(crate) fn fold_t1(self, frames: &[PerTimeslot]) -> [u64; BLOCK_FRAMES] {
         dispatch!(self, fold_t1, fold_t1, fold_t1, (frames))
+    }
+
+    /// Spreads T1 frames into subframes of 25 bytes, in place. Their bits begin `first_bit`, which
+    /// is below 8, into the payload.
+    #[inline]
+    pub(crate) fn pad_t1(self, payload: &mut [u8], first_bit: usize) {
+        dispatch!(self, pad_t1, pad_t1, pad_t1, (payload, first_bit))
+    }
+
+    /// Joins `carry` and the subframes' bits at the start of `out`, which is as long as the payload.
+    /// What does not fill a byte is left in `carry`.
+    #[inline]
+    pub(crate) fn unpad_t1(self, payload: &[u8], carry: &mut PartialByte, out: &mut [u8]) {
+        dispatch!(self, unpad_t1, unpad_t1, unpad_t1, (payload, carry, out))
     }
 
     /// Counts the bits that differ, of those that `mask` selects in each byte.

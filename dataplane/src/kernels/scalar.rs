@@ -2,7 +2,8 @@
 
 use super::Selection;
 use super::folding::{E1_MODULUS, T1_DEGREE, T1_WEIGHTS};
-use crate::bits::words;
+use super::subframes::{self, Subframe, WHOLE_BYTES};
+use crate::bits::{PartialByte, words};
 use crate::{BLOCK_FRAMES, PerTimeslot};
 
 pub(super) fn gather(selection: &Selection, frames: &[PerTimeslot], out: &mut Vec<u8>) {
@@ -38,6 +39,24 @@ pub(super) fn shift(
             *out = (word & mask).to_be_bytes();
         }
     }
+}
+
+#[inline(always)]
+fn shift_subframe(source: &Subframe, count: usize) -> [u8; WHOLE_BYTES] {
+    let mut shifted = [0; WHOLE_BYTES];
+    let pairs = words(source).zip(words(&source[1..]));
+    for (out, (word, later)) in shifted.as_chunks_mut().0.iter_mut().zip(pairs) {
+        *out = (word << count | later >> (8 - count)).to_be_bytes();
+    }
+    shifted
+}
+
+pub(super) fn pad_t1(payload: &mut [u8], first_bit: usize) {
+    subframes::pad(payload, first_bit, shift_subframe);
+}
+
+pub(super) fn unpad_t1(payload: &[u8], carry: &mut PartialByte, out: &mut [u8]) {
+    subframes::unpad(payload, carry, out, shift_subframe);
 }
 
 pub(super) fn fold_e1(sum: &mut PerTimeslot, frames: &[PerTimeslot]) {

@@ -196,6 +196,24 @@ impl Timeslots {
         Timeslots(self.0 & !other.0)
     }
 
+    /// The four words of a frame that has all ones in these timeslots, and zeros in the others.
+    #[inline]
+    pub(crate) fn byte_mask(self) -> [[u8; 8]; 4] {
+        /// For each set of eight timeslots.
+        static WORDS: [[u8; 8]; 256] = {
+            let mut words = [[0; 8]; 256];
+            let mut index = 0;
+            while index < 256 * 8 {
+                let set = index / 8;
+                let timeslot = index % 8;
+                words[set][timeslot] = if set >> timeslot & 1 != 0 { 0xFF } else { 0 };
+                index += 1;
+            }
+            words
+        };
+        self.0.to_le_bytes().map(|set| WORDS[usize::from(set)])
+    }
+
     /// Each run of consecutive timeslots, in ascending order.
     pub(crate) fn runs(self) -> impl Iterator<Item = std::ops::Range<usize>> {
         let starts = Timeslots(self.0 & !(self.0 << 1));

@@ -30,8 +30,21 @@ pub(crate) fn header(has_pointer: bool, count: u8) -> u8 {
 }
 
 /// The pointer byte for an offset, with even parity in its top bit.
-pub(crate) fn pointer(offset: u8) -> u8 {
+fn pointer(offset: u8) -> u8 {
     offset | (offset.count_ones() as u8 & 1) << 7
+}
+
+/// Makes a cell of a structured stream from the start of `data`. A pointer takes one byte's place.
+#[inline]
+pub(crate) fn fill_cell(cell: &mut [u8; CELL_LEN], count: u8, offset: Option<u8>, data: &[u8]) {
+    cell[0] = header(offset.is_some(), count);
+    match offset {
+        Some(offset) => {
+            cell[1] = pointer(offset);
+            cell[2..].copy_from_slice(&data[..CELL_PAYLOAD - 1]);
+        }
+        None => cell[1..].copy_from_slice(&data[..CELL_PAYLOAD]),
+    }
 }
 
 /// A cell of a structured stream.
