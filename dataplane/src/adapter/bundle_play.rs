@@ -123,12 +123,8 @@ impl BundlePlayer {
         Ok(())
     }
 
-    /// The length of every payload, if any bytes of that length are a valid one.
-    pub(super) fn opaque_payload_len(&self) -> Option<usize> {
-        match self.unpacking {
-            Unpacking::Frames(bytes) if self.assembler.structure.cas.is_none() => Some(bytes),
-            _ => None,
-        }
+    pub(super) fn is_opaque(&self) -> bool {
+        matches!(self.unpacking, Unpacking::Frames(_)) && self.assembler.structure.cas.is_none()
     }
 
     fn payload_len(&self, fragment: Fragment) -> Result<usize, Malformed> {

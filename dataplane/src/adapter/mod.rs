@@ -90,12 +90,12 @@ impl Adapter {
         }
     }
 
-    /// The length of every payload, if any bytes of that length are a valid one.
-    pub(crate) fn opaque_payload_len(&self) -> Option<usize> {
+    /// Whether every payload has one length, and is simply the next bytes or timeslots of the line.
+    pub(crate) fn is_opaque(&self) -> bool {
         match self {
-            Adapter::Unstructured(adapter) => adapter.opaque_payload_len(),
-            Adapter::Structured(Structured::Bundle(_, player)) => player.opaque_payload_len(),
-            Adapter::Structured(Structured::Aal2(..)) => None,
+            Adapter::Unstructured(adapter) => adapter.is_opaque(),
+            Adapter::Structured(Structured::Bundle(_, player)) => player.is_opaque(),
+            Adapter::Structured(Structured::Aal2(..)) => false,
         }
     }
 

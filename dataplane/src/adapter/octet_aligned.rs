@@ -15,7 +15,7 @@ pub(super) fn bits_in(payload_len: usize) -> usize {
 }
 
 /// A line moves whole bytes, so a packet can leave some bits over in each direction.
-pub(super) struct OctetAligner {
+pub(crate) struct OctetAligner {
     kernels: Kernels,
     /// The last byte that was read. Its lowest `unsent_bits` begin the next packet.
     last_read: u8,
@@ -41,7 +41,7 @@ impl OctetAligner {
 
     /// The bits of the last packet that wait for their byte to fill.
     #[inline]
-    pub(super) fn unplayed_bits(&self) -> usize {
+    pub(crate) fn unplayed_bits(&self) -> usize {
         self.unplayed.len.into()
     }
 
@@ -57,7 +57,7 @@ impl OctetAligner {
 
     /// Fills a payload from the line. Returns false if that has no signal, or AIS.
     #[inline]
-    pub(super) fn read(&mut self, line: &mut Attachment, payload: &mut [u8]) -> bool {
+    pub(crate) fn read(&mut self, line: &mut Attachment, payload: &mut [u8]) -> bool {
         let packet_bits = bits_in(payload.len());
         let len = self.bytes_wanted(packet_bits);
         let carried = usize::from(self.unsent_bits > 0);
@@ -73,7 +73,7 @@ impl OctetAligner {
 
     /// Returns the whole bytes of the line that a payload completes.
     #[inline]
-    pub(super) fn unpack<'a>(&mut self, payload: &[u8], scratch: &'a mut Vec<u8>) -> &'a [u8] {
+    pub(crate) fn unpack<'a>(&mut self, payload: &[u8], scratch: &'a mut Vec<u8>) -> &'a [u8] {
         let len = (self.unplayed_bits() + bits_in(payload.len())) / 8;
         scratch.resize(payload.len(), 0);
         self.kernels.unpad_t1(payload, &mut self.unplayed, scratch);

@@ -74,10 +74,19 @@ impl Unstructured {
         }
     }
 
-    /// The length of every payload, if each is just the line's next bytes.
-    pub(super) fn opaque_payload_len(&self) -> Option<usize> {
-        (matches!(self.layout, Layout::Plain) && !self.suppress_payload)
-            .then_some(self.payload_len.into())
+    /// The parts that carry an octet-aligned T1, if that is its service and no payload is left out.
+    #[inline]
+    pub(crate) fn octet_aligned(&mut self) -> Option<(&mut JitterBuffer, &mut OctetAligner)> {
+        match &mut self.layout {
+            Layout::OctetAligned(aligner) if !self.suppress_payload => {
+                Some((&mut self.buffer, aligner))
+            }
+            _ => None,
+        }
+    }
+
+    pub(super) fn is_opaque(&self) -> bool {
+        matches!(self.layout, Layout::Plain) && !self.suppress_payload
     }
 
     #[inline(always)]

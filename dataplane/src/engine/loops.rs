@@ -10,6 +10,8 @@ pub(super) enum Loop {
     Rtp(SteadyPacket),
     /// Either of those with protection or paired signalling, so that the label matters too.
     Labelled(SteadyPacket),
+    /// SAToP for an octet-aligned T1, with nothing but a control word, on one path.
+    OctetAligned(SteadyPacket),
     /// Its service must look into each payload, so that each takes the reference path's steps.
     General,
 }

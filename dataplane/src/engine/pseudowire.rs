@@ -158,16 +158,28 @@ impl Pseudowire {
     }
 
     fn choose_loop(&mut self) {
-        let Some(len) = self.adapter.opaque_payload_len().filter(|_| !self.is_shed) else {
-            self.batch_loop = Loop::General;
-            return;
+        let steady = SteadyPacket::new(self.service().header_len(), self.service().payload_len());
+        let is_opaque = self.adapter.is_opaque();
+        let is_octet_aligned = match &mut self.adapter {
+            Adapter::Unstructured(adapter) => adapter.octet_aligned().is_some(),
+            Adapter::Structured(_) => false,
         };
-        let steady = SteadyPacket::new(self.service().header_len(), len);
-        let has_one_path = self.protection.is_none() && self.sender.second_path().is_none();
-        self.batch_loop = match self.expected_rtp {
-            _ if !has_one_path || self.in_labels.signalling.is_some() => Loop::Labelled(steady),
-            Some(_) => Loop::Rtp(steady),
-            None => Loop::Bare(steady),
+        let has_rtp = self.expected_rtp.is_some();
+        let label_matters = self.protection.is_some()
+            || self.sender.second_path().is_some()
+            || self.in_labels.signalling.is_some();
+        self.batch_loop = if self.is_shed {
+            Loop::General
+        } else if is_opaque && label_matters {
+            Loop::Labelled(steady)
+        } else if is_opaque && has_rtp {
+            Loop::Rtp(steady)
+        } else if is_opaque {
+            Loop::Bare(steady)
+        } else if is_octet_aligned && !label_matters && !has_rtp {
+            Loop::OctetAligned(steady)
+        } else {
+            Loop::General
         };
     }
 

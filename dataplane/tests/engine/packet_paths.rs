@@ -58,6 +58,7 @@ struct Circuit {
     /// For each bundle of the line, its timeslots and the frames in a packet. With none, SAToP
     /// carries the line.
     bundles: Vec<(usize, usize)>,
+    /// A multiple of 25 stands for an octet-aligned T1.
     satop_bytes: usize,
     signalling: Signalling,
     rtp: Option<Rtp>,
@@ -78,7 +79,7 @@ fn circuits() -> impl Strategy<Value = Circuit> {
     let signalling = prop_oneof![4 => Just(Signalling::None), 1 => Just(Signalling::Paired), 1 => Just(Signalling::Packets)];
     (
         prop::collection::vec(bundle, 0..3),
-        prop::sample::select(vec![32, 256]),
+        prop::sample::select(vec![32, 256, 75, 200]),
         signalling,
         timing,
         prop::bool::weighted(0.25),
@@ -90,6 +91,11 @@ fn circuits() -> impl Strategy<Value = Circuit> {
 }
 
 impl Circuit {
+    fn line_type(&self) -> LineType {
+        let is_t1 = self.bundles.is_empty() && self.satop_bytes.is_multiple_of(25);
+        if is_t1 { LineType::T1 } else { LineType::E1 }
+    }
+
     fn services(&self) -> Vec<Service> {
         let bundle = |(&(width, frames), first): (&(usize, usize), usize)| Payload::Cesopsn {
             timeslots: (first..first + width).collect(),
@@ -99,7 +105,12 @@ impl Circuit {
         let mut payloads: Vec<_> = self.bundles.iter().zip([1, 17]).map(bundle).collect();
         if payloads.is_empty() {
             let bytes = self.satop_bytes;
-            payloads.push(Payload::Satop { line_type: LineType::E1, bytes, octet_aligned: false });
+            let line_type = self.line_type();
+            payloads.push(Payload::Satop {
+                line_type,
+                bytes,
+                octet_aligned: line_type == LineType::T1,
+            });
         }
         payloads.into_iter().map(|it| Service::new(it, self.rtp, 1496).unwrap()).collect()
     }
@@ -107,14 +118,15 @@ impl Circuit {
     /// Both ends send a framed signal that lasts for `millis`.
     fn rig(&self, path: PacketPath, seed: u64, millis: usize) -> Rig {
         let has_cas = self.signalling != Signalling::None;
-        let format = LineFormat::new(LineType::E1, Framing::Crc4, has_cas).unwrap();
+        let framing = if self.line_type() == LineType::T1 { Framing::Esf } else { Framing::Crc4 };
+        let format = LineFormat::new(self.line_type(), framing, has_cas).unwrap();
         let source = framed(format, &mut random_frames(seed, 8 * millis), |_| [5; 32]);
         let mut rig = Rig::with_packet_path(path);
         rig.near.add_line(format, ClockMode::Internal, source.clone());
         rig.far.add_line(format, self.clock, source);
         rig.near.tapes[0].lock().unwrap().ppm = self.ppm;
         for (service, id) in self.services().iter().zip((0..).map(PseudowireId)) {
-            rig.connect(id, service, Treatment::default_for(service, LineType::E1), seed);
+            rig.connect(id, service, Treatment::default_for(service, self.line_type()), seed);
             if self.is_protected {
                 let mut forwarding = forwarding(id);
                 forwarding.is_protected = true;
@@ -149,7 +161,8 @@ proptest! {
         let (reference, reference_counts) = outcome(PacketPath::Reference);
         prop_assert!(batched == reference);
         prop_assert_eq!(reference_counts, BatchCounts::default());
-        prop_assert!(batched_counts.received > 0);
+        let is_general = circuit.line_type() == LineType::T1 && (circuit.rtp.is_some() || circuit.is_protected);
+        prop_assert_eq!(batched_counts.received == 0, is_general);
     }
 }
 
@@ -183,4 +196,21 @@ fn nearly_every_packet_of_a_sound_circuit_is_batched() {
             }
         }
     }
+}
+
+#[test]
+fn so_is_nearly_every_packet_of_an_octet_aligned_t1() {
+    let circuit = Circuit {
+        bundles: Vec::new(),
+        satop_bytes: 200,
+        signalling: Signalling::None,
+        rtp: None,
+        is_protected: false,
+        clock: ClockMode::Adaptive,
+        ppm: 0.0,
+    };
+    let mut rig = circuit.rig(PacketPath::Batched, 1, 1100);
+    rig.run(ms(1000));
+    let BatchCounts { sent, received, played } = rig.far.engine.batch_counts();
+    assert!([sent, received, played].iter().all(|count| (950..=1000).contains(count)));
 }

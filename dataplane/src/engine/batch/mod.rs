@@ -8,6 +8,7 @@
 
 pub(super) mod bundles;
 pub(super) mod counts;
+mod octet_aligned;
 pub(super) mod play;
 pub(super) mod prefetch;
 pub(super) mod receive;

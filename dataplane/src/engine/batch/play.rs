@@ -2,6 +2,7 @@
 
 use super::bundles::BatchedSteps;
 use super::counts::BatchCounts;
+use super::octet_aligned;
 use super::prefetch::{self, Direction, PlayHint};
 use crate::Time;
 use crate::adapter::Adapter;
@@ -35,6 +36,12 @@ impl Visitor<PlayHint> for Playing<'_> {
             self.counts.played += 1;
             return;
         }
+        if let Some(next_read) = octet_aligned::play(port, shared, self.now) {
+            self.counts.played += 1;
+            timer.due = port.play_due();
+            timer.hint.next_read = next_read;
+            return;
+        }
         let mut steps = BatchedSteps::new(self.counts);
         timer.due = port.visit_ce_bound(shared, &mut steps, self.now);
         timer.hint = PlayHint::new(port, &shared.pseudowires);
@@ -58,7 +65,9 @@ fn play_whole(
     let Some(pseudowire) = shared.pseudowires.get_mut(pseudowire.0) else { return false };
     let Adapter::Unstructured(adapter) = &mut pseudowire.adapter else { return false };
     let buffer = &mut adapter.buffer;
-    if matches!(pseudowire.batch_loop, Loop::General) || buffer.peek_steady().is_none() {
+    if matches!(pseudowire.batch_loop, Loop::OctetAligned(_) | Loop::General)
+        || buffer.peek_steady().is_none()
+    {
         return false;
     }
     let packet = buffer.take(&mut shared.pool);

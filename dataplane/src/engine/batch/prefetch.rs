@@ -40,6 +40,8 @@ enum More {
     /// The rest of the sender.
     RtpValues,
     RecoveredClock,
+    /// The rest of the adapter.
+    Aligner,
     /// A framer, a second path, or all of the pseudowire.
     Much,
 }
@@ -67,6 +69,8 @@ impl Hint {
             _ if port.framed().is_some() => More::Much,
             (_, Some(Loop::General)) | (Direction::PsnBound, Some(Loop::Labelled(_))) => More::Much,
             (Direction::PsnBound, Some(Loop::Rtp(_))) => More::RtpValues,
+            (_, Some(Loop::OctetAligned(_))) if port.recovered_clock.is_some() => More::Much,
+            (_, Some(Loop::OctetAligned(_))) => More::Aligner,
             (Direction::CeBound, _) if port.recovered_clock.is_some() => More::RecoveredClock,
             _ => More::Nothing,
         };
@@ -149,6 +153,7 @@ pub(super) fn for_visits<H>(
         More::RtpValues => {
             hint.pseudowire.prefetch::<CACHE_LINE>(offset_of!(Pseudowire, sender) + CACHE_LINE)
         }
+        More::Aligner => hint.pseudowire.prefetch::<CACHE_LINE>(CACHE_LINE),
         More::RecoveredClock => {
             if let Some(clock) = ports.get(later.id).and_then(|it| it.recovered_clock.as_deref()) {
                 Address::of(clock).prefetch::<{ Recovery::STEADY_LEN }>(0);

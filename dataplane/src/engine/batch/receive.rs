@@ -36,8 +36,9 @@ pub(in crate::engine) fn receive(
                 let pool = &mut circuits.shared.pool;
                 let stored = if let Loop::Bare(steady) = pseudowire.batch_loop {
                     store_bare(pseudowire, steady, body, pool, now)
-                } else if let Loop::Rtp(steady) = pseudowire.batch_loop {
-                    store_with_rtp(pseudowire, steady, body, pool, now)
+                } else if let Loop::Rtp(steady) | Loop::OctetAligned(steady) = pseudowire.batch_loop
+                {
+                    store_with_any_headers(pseudowire, steady, body, pool, now)
                 } else {
                     store_labelled(pseudowire, frame, layer, uplink, pool, now)
                 };
@@ -92,9 +93,9 @@ fn store_bare(
     append(pseudowire, packet, pool)
 }
 
-/// Likewise.
+/// Likewise, with RTP or without.
 #[inline(never)]
-fn store_with_rtp(
+fn store_with_any_headers(
     pseudowire: &mut Pseudowire,
     steady: SteadyPacket,
     body: &[u8],

@@ -2,6 +2,7 @@
 
 use super::bundles::BatchedSteps;
 use super::counts::BatchCounts;
+use super::octet_aligned;
 use super::prefetch::{self, Direction, Hint};
 use crate::attachment::Attachment;
 use crate::engine::circuits::Circuits;
@@ -45,6 +46,14 @@ impl Visitor<Hint> for Sending<'_> {
                 timer.hint = Hint::new(Direction::PsnBound, port, Some(pseudowire));
             }
             timer.due = port.attachment.psn_bound.after(bits_wanted as usize);
+            return;
+        }
+        if octet_aligned::send(port, shared, self.network).is_some() {
+            self.counts.sent += 1;
+            if port.count_read() {
+                timer.hint = Hint::for_sending(port, &shared.pseudowires);
+            }
+            timer.due = port.read_due();
             return;
         }
         let mut steps = BatchedSteps::new(self.counts);
@@ -103,7 +112,7 @@ fn send_with_more_headers(
             transmitter.send_with(steady.payload_len.into(), stamp, false, read);
             true
         }
-        Loop::Bare(_) | Loop::General => false,
+        Loop::Bare(_) | Loop::OctetAligned(_) | Loop::General => false,
     }
 }
 
