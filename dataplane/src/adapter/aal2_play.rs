@@ -1,14 +1,19 @@
 //! Plays AAL2 PDUs into their channels.
+//!
+//! Any packet can be placed one PDU at a time. Most only continue channels that run in step, and
+//! those are placed at once, for the same result at a fraction of the cost.
 
+use super::aal2_anchor::VoicePdu;
+use super::aal2_channels::{ChannelMap, UniformPayload};
 use super::aal2_send::KEEPALIVE_FRAMES;
-use super::aal2_trunk::{Placement, TrunkPlayer, Voice};
+use super::aal2_trunk::{Placement, TrunkPlayer};
 use super::condition::{Content, Protocol};
 use super::{CeBoundFrames, Malformed, NextFrame};
 use crate::clock::Sample;
 use crate::playout::{Novelty, Packet, Reception, SequenceTracker};
 use crate::time::FRAME;
 use crate::wire::aal2::{self, Pdu};
-use crate::{BLOCK_FRAMES, RemoteDefects, Service, Time, Treatment, Trunk};
+use crate::{BLOCK_FRAMES, PlayoutState, RemoteDefects, Service, Time, Treatment, Trunk};
 
 const KEEPALIVE: i64 = KEEPALIVE_FRAMES as i64 * FRAME;
 /// How long a far end that sends keepalives may be silent before that counts as loss.
@@ -31,22 +36,35 @@ impl Keepalives {
     }
 }
 
+/// What has become of a packet's PDUs. Each is true if it holds for any of them.
+#[derive(Default)]
+struct Outcome {
+    is_late: bool,
+    is_early: bool,
+    is_stray: bool,
+    is_measured: bool,
+}
+
 pub(crate) struct Aal2Player {
     trunks: Box<[TrunkPlayer]>,
-    /// The trunk and timeslot of each CID.
-    channels: [Option<(u8, u8)>; 256],
+    channels: Box<ChannelMap>,
     tracker: SequenceTracker,
+    /// The samples in a full PDU.
     duration: i64,
     /// Packets that did not directly follow the one before.
     disorders: u32,
+    /// The far end sends a channel only while it is active.
     is_gated: bool,
     keepalives: Keepalives,
     last_arrival: Option<Time>,
-    /// That of the last packet with L and no payload.
+    /// The arrival of the last packet with L and no payload.
     last_suppressed: Option<Time>,
-    is_dry: bool,
+    /// The buffer is empty, and that has been counted.
+    is_in_underrun: bool,
     /// Nothing has been played since packets were lost for long.
-    is_out: bool,
+    is_in_outage: bool,
+    #[cfg(test)]
+    placed_together: usize,
 }
 
 impl Aal2Player {
@@ -57,18 +75,11 @@ impl Aal2Player {
         treatment: &Treatment,
         now: Time,
     ) -> Aal2Player {
-        let mut channels = [None; 256];
-        for (index, trunk) in trunks.iter().enumerate() {
-            for timeslot in trunk.timeslots.iter() {
-                channels[usize::from(trunk.cid_base) + timeslot] =
-                    Some((index as u8, timeslot as u8));
-            }
-        }
         Aal2Player {
             trunks: (trunks.iter().zip(0..))
                 .map(|(trunk, index)| TrunkPlayer::new(service, trunk, index == 0, treatment, now))
                 .collect(),
-            channels,
+            channels: Box::new(ChannelMap::new(trunks)),
             tracker: SequenceTracker::default(),
             duration: duration as i64,
             disorders: 0,
@@ -76,8 +87,10 @@ impl Aal2Player {
             keepalives: Keepalives::default(),
             last_arrival: None,
             last_suppressed: None,
-            is_dry: false,
-            is_out: false,
+            is_in_underrun: false,
+            is_in_outage: false,
+            #[cfg(test)]
+            placed_together: 0,
         }
     }
 
@@ -88,94 +101,134 @@ impl Aal2Player {
         self.last_suppressed = None;
         self.trunks.iter_mut().for_each(TrunkPlayer::clear);
     }
+}
 
+/// Receiving.
+impl Aal2Player {
     #[inline(never)]
     pub(super) fn accept(
         &mut self,
         packet: Packet<'_>,
         reception: &mut Reception,
     ) -> Result<(), Malformed> {
+        // With the L bit, the samples may not be valid.
+        let uniform = self.channels.as_uniform(packet.payload).filter(|_| !packet.flags.l());
+        self.accept_as(packet, uniform, reception)
+    }
+
+    /// `uniform` changes nothing but the speed, which the tests check by leaving it out.
+    #[inline]
+    fn accept_as(
+        &mut self,
+        mut packet: Packet<'_>,
+        uniform: Option<UniformPayload<'_>>,
+        reception: &mut Reception,
+    ) -> Result<(), Malformed> {
         let is_valid = Protocol::Tdmoip.content(packet.flags)? != Content::Nothing;
         let is_sound = |pdu: Option<Pdu<'_>>| pdu.is_some_and(|pdu| !pdu.is_damaged_cas());
-        let payload = match aal2::pdus(packet.payload).all(is_sound) {
-            true => packet.payload,
-            false if is_valid => return Err(Malformed),
-            false => &[],
-        };
-        let missing = self.tracker.missing;
+        if uniform.is_none() && !aal2::pdus(packet.payload).all(is_sound) {
+            if is_valid {
+                return Err(Malformed);
+            }
+            // While its line is in fault, a far end may send any bytes.
+            packet.payload = &[];
+        }
+        let missing_before = self.tracker.missing;
         let Some(novelty) = self.count(packet.sequence, reception) else { return Ok(()) };
+        let has_gap = self.tracker.missing > missing_before || novelty == Novelty::Restart;
+        let is_reordered = novelty == Novelty::Reordered;
         self.last_arrival = Some(packet.arrival);
         reception.remote = Protocol::Tdmoip.defects(packet.flags);
-        if payload.is_empty() {
+        if packet.payload.is_empty() {
             self.note_empty(&packet);
             self.trunks.iter_mut().for_each(|trunk| trunk.remote = reception.remote);
         }
-        let mut is_late = false;
-        let mut is_early = false;
-        let mut is_stray = false;
-        let mut is_measured = false;
-        for pdu in aal2::pdus(payload).flatten() {
-            let Some((index, timeslot)) = self.channels[usize::from(pdu.cid)] else {
-                is_stray = true;
-                continue;
-            };
-            let timeslot = usize::from(timeslot);
-            let trunk = &mut self.trunks[usize::from(index)];
-            trunk.remote = reception.remote;
-            if let Some(abcd) = pdu.abcd() {
-                trunk.signal(timeslot, abcd, &packet, novelty == Novelty::Reordered);
-            }
-            if pdu.uui >= aal2::VOICE_COUNTS {
-                continue;
-            }
-            let voice = Voice::of(&pdu, &packet, self.disorders);
-            if trunk.needs_companion(timeslot, packet.sequence) {
-                let on_trunk =
-                    |pdu: &Pdu<'_>| self.channels[usize::from(pdu.cid)].filter(|it| it.0 == index);
-                let voices = aal2::pdus(payload).flatten().filter(|it| it.uui < aal2::VOICE_COUNTS);
-                let others = voices.filter_map(|it| {
-                    Some((on_trunk(&it)?.1.into(), Voice::of(&it, &packet, self.disorders)))
-                });
-                trunk.find_companion(others, reception.target_delay);
-            }
-            match trunk.place(timeslot, voice, reception) {
-                Placement::Late => is_late = true,
-                Placement::Early => is_early = true,
-                Placement::Placed { frame, is_new_epoch } => {
-                    trunk.write(timeslot, frame, pdu.data, is_valid);
-                    let starts_sooner = trunk.hasten_start(packet.arrival, reception.target_delay);
-                    let at = trunk.time_of(frame);
-                    let timing = trunk.timing.as_mut().unwrap_or(reception);
-                    if is_new_epoch || starts_sooner {
-                        timing.begin_epoch(at);
-                    } else if trunk.last_measured.replace(packet.sequence) != Some(packet.sequence)
-                    {
-                        is_measured = true;
-                        timing.measure(at, at.nanos_after(packet.arrival), packet.timestamp);
-                    }
-                }
-            }
-        }
-        // A gap that this packet shows is played just before its own samples.
-        let has_gap = self.tracker.missing > missing || novelty == Novelty::Restart;
+        let outcome = uniform
+            .and_then(|uniform| self.place_together(&packet, uniform, reception))
+            .unwrap_or_else(|| self.place_each(&packet, is_valid, is_reordered, reception));
+
         let damage = &mut reception.stats.damage;
-        if has_gap || is_early || reception.remote.fault {
+        // A gap that this packet shows is played just before its own samples.
+        if has_gap || outcome.is_early || reception.remote.fault {
             damage.note_break_at(packet.arrival.shifted(reception.target_delay));
         }
-        if is_late {
+        if outcome.is_late {
             damage.note_break();
         }
         if reception.remote.fault {
             damage.note_filler();
-        } else if is_measured {
+        } else if outcome.is_measured {
             damage.note_carried();
         }
         let counters = &mut reception.stats.counters;
-        counters.late += u64::from(is_late);
-        counters.overruns += u64::from(is_early);
-        counters.stray += u64::from(is_stray);
-        counters.reordered += u64::from(novelty == Novelty::Reordered && !is_late);
+        counters.late += u64::from(outcome.is_late);
+        counters.overruns += u64::from(outcome.is_early);
+        counters.stray += u64::from(outcome.is_stray);
+        counters.reordered += u64::from(is_reordered && !outcome.is_late);
         Ok(())
+    }
+
+    /// Returns None, and has then done nothing, if the PDUs must be placed one at a time.
+    #[inline]
+    fn place_together(
+        &mut self,
+        packet: &Packet<'_>,
+        uniform: UniformPayload<'_>,
+        reception: &mut Reception,
+    ) -> Option<Outcome> {
+        let UniformPayload { pdus, trunk, cid_base, timeslots } = uniform;
+        let voice = voice_pdu(packet, self.disorders, pdus.first.uui, pdus.first.len);
+        let trunk = &mut self.trunks[trunk];
+        let frame = trunk.place_together(timeslots, voice, reception.target_delay)?;
+        trunk.remote = reception.remote;
+        let channels = pdus.iter().map(|(cid, data)| (usize::from(cid - cid_base), data));
+        trunk.ring.write_together(timeslots, frame, pdus.first.len, channels);
+        let is_measured = trunk.measure(packet, frame, false, reception);
+        #[cfg(test)]
+        {
+            self.placed_together += 1;
+        }
+        Some(Outcome { is_measured, ..Outcome::default() })
+    }
+
+    #[inline(never)]
+    fn place_each(
+        &mut self,
+        packet: &Packet<'_>,
+        is_valid: bool,
+        is_reordered: bool,
+        reception: &mut Reception,
+    ) -> Outcome {
+        let pdus = || aal2::pdus(packet.payload).flatten();
+        let voice = |pdu: &Pdu<'_>| voice_pdu(packet, self.disorders, pdu.uui, pdu.data.len());
+        let mut outcome = Outcome::default();
+        for pdu in pdus() {
+            let Some((index, timeslot)) = self.channels.get(pdu.cid) else {
+                outcome.is_stray = true;
+                continue;
+            };
+            let trunk = &mut self.trunks[index];
+            trunk.remote = reception.remote;
+            if !pdu.is_voice() {
+                if let Some(abcd) = pdu.abcd() {
+                    trunk.signal(timeslot, abcd, packet, is_reordered);
+                }
+                continue;
+            }
+            let trunk_pdus = pdus().filter(Pdu::is_voice).filter_map(|other| {
+                let (other_index, timeslot) = self.channels.get(other.cid)?;
+                (other_index == index).then(|| (timeslot, voice(&other)))
+            });
+            match trunk.place(timeslot, voice(&pdu), trunk_pdus, reception) {
+                Placement::Late => outcome.is_late = true,
+                Placement::Early => outcome.is_early = true,
+                Placement::Placed { frame, is_new_epoch } => {
+                    trunk.ring.write(timeslot, frame, pdu.data, is_valid);
+                    outcome.is_measured |= trunk.measure(packet, frame, is_new_epoch, reception);
+                }
+            }
+        }
+        outcome
     }
 
     /// Any far end may leave out the payload while its line is faulty or idle. That is no keepalive,
@@ -189,7 +242,7 @@ impl Aal2Player {
         }
     }
 
-    /// Returns nothing for a packet that must be dropped.
+    /// Counts a packet by its sequence number. Returns None for one that must be dropped.
     fn count(&mut self, sequence: u16, reception: &mut Reception) -> Option<Novelty> {
         let before = self.tracker.missing;
         let counters = &mut reception.stats.counters;
@@ -205,7 +258,21 @@ impl Aal2Player {
         }
         (!matches!(novelty, Novelty::Duplicate | Novelty::Stale)).then_some(novelty)
     }
+}
 
+fn voice_pdu(packet: &Packet<'_>, disorders: u32, count: u8, len: usize) -> VoicePdu {
+    VoicePdu {
+        count,
+        len: len as i64,
+        sequence: packet.sequence,
+        arrival: packet.arrival,
+        disorders,
+    }
+}
+
+/// Playing.
+impl Aal2Player {
+    /// Centres the buffer or slips, if that is due. Returns how many frames can now be played.
     pub(super) fn prepare(
         &mut self,
         index: usize,
@@ -214,16 +281,18 @@ impl Aal2Player {
     ) -> usize {
         let trunk = &mut self.trunks[index];
         trunk.at = next_frame.at;
-        let timing = trunk.timing.as_mut().unwrap_or(reception);
+        let timing = trunk.timing(reception);
         let correction = timing.take_frame_correction(1, next_frame.at);
         let slip = if next_frame.is_steered { 0 } else { timing.take_slip(1) };
+        // The first trunk's timing is the pseudowire's, so it has counted them already.
         if index > 0 {
             reception.stats.counters.slips += u64::from(slip != 0);
             reception.stats.counters.recentres += u64::from(correction.is_some());
         }
-        let dropped = correction.unwrap_or(slip);
-        (0..dropped).for_each(|_| trunk.take());
-        trunk.to_repeat += (-dropped).max(0) as usize;
+        match correction.unwrap_or(slip) {
+            to_drop @ 0.. => (0..to_drop).for_each(|_| trunk.ring.take()),
+            to_repeat => trunk.to_repeat += to_repeat.unsigned_abs() as usize,
+        }
         // Frames are taken a block at a time, which must leave most of the buffer for jitter.
         if trunk.to_repeat > 0 {
             1
@@ -238,18 +307,17 @@ impl Aal2Player {
         output: &mut CeBoundFrames<'_>,
         reception: &mut Reception,
     ) {
+        // The state follows the first trunk, at each multiple of a PDU's duration.
+        let next = self.trunks[index].ring.next();
+        let mut update_at = next - next % self.duration;
         for frame in output.frames.iter_mut() {
             let trunk = &mut self.trunks[index];
-            match trunk.to_repeat {
-                0 => trunk.take(),
-                _ => trunk.to_repeat -= 1,
+            trunk.play(frame);
+            if update_at < trunk.ring.next() {
+                update_at += self.duration;
             }
-            for run in trunk.conditioner.timeslots.runs() {
-                frame[run.clone()].copy_from_slice(&trunk.last_played[run]);
-            }
-            trunk.at = trunk.at.shifted(FRAME);
-            if index == 0 && trunk.next % self.duration == 0 {
-                self.judge(reception);
+            if index == 0 && update_at == trunk.ring.next() {
+                self.update_state(reception);
             }
         }
         let trunk = &mut self.trunks[index];
@@ -257,9 +325,9 @@ impl Aal2Player {
         trunk.conditioner.apply(trunk.remote, reception.is_losing(), abcd, output);
     }
 
-    /// Once in each PDU's time, tells the state machine whether there was something to play.
-    fn judge(&mut self, reception: &mut Reception) {
-        let trunk = &mut self.trunks[0];
+    /// Once in each PDU's time, tells the packet-loss state whether there was something to play.
+    fn update_state(&mut self, reception: &mut Reception) {
+        let trunk = &self.trunks[0];
         let Some(silence) = self.last_arrival.map(|arrival| trunk.at.nanos_after(arrival)) else {
             // With every channel off, the far end need not have sent anything yet.
             if !(self.is_gated && reception.stats.has_label) {
@@ -267,33 +335,38 @@ impl Aal2Player {
             }
             return;
         };
-        let reach = 2 * (reception.target_delay + self.duration * FRAME);
-        let is_suppressed = self.last_suppressed.is_some_and(|it| trunk.at.nanos_after(it) < reach);
+        let packet_time = self.duration * FRAME;
+        let longest_wait = 2 * (reception.target_delay + packet_time);
+        let is_suppressed = self
+            .last_suppressed
+            .is_some_and(|arrival| trunk.at.nanos_after(arrival) < longest_wait);
         let has_played = match self.is_gated {
             true => silence < SILENCE_TO_LOSE || !self.keepalives.are_sent,
-            false => trunk.last_played[0] != 0 || is_suppressed,
+            false => trunk.ring.was_last_received() || is_suppressed,
         };
         if has_played {
-            if std::mem::take(&mut self.is_out) {
-                reception.resume(trunk.at, self.duration * FRAME);
+            if std::mem::take(&mut self.is_in_outage) {
+                reception.resume(trunk.at, packet_time);
             }
             reception.played();
-        } else if reception.state == crate::PlayoutState::Starting {
+        } else if reception.state == PlayoutState::Starting {
             return reception.waited(trunk.at);
         } else {
             reception.missed();
         }
-        let is_dry = !has_played && trunk.is_dry();
-        reception.stats.counters.underruns += u64::from(is_dry && !self.is_dry);
-        self.is_dry = is_dry;
-        let is_out = reception.is_losing() && is_dry;
-        self.is_out |= is_out;
+        let is_underrun = !has_played && trunk.is_empty();
+        if is_underrun && !self.is_in_underrun {
+            reception.stats.counters.underruns += 1;
+        }
+        self.is_in_underrun = is_underrun;
+        let is_outage = is_underrun && reception.is_losing();
+        self.is_in_outage |= is_outage;
         // A far end whose channels are all off has no packet in which to say that its fault is over.
         let is_silent = self.is_gated && silence >= SILENCE_TO_LOSE;
         if is_silent {
             reception.remote = RemoteDefects::default();
         }
-        if is_silent || is_out {
+        if is_silent || is_outage {
             self.trunks.iter_mut().for_each(|trunk| trunk.remote = RemoteDefects::default());
         }
     }
@@ -303,6 +376,9 @@ impl Aal2Player {
         index: usize,
         reception: &mut Reception,
     ) -> Option<Sample> {
-        self.trunks[index].timing.as_mut().unwrap_or(reception).stats.sample.take()
+        self.trunks[index].timing(reception).stats.sample.take()
     }
 }
+
+#[cfg(test)]
+mod tests;

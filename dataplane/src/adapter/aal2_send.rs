@@ -5,44 +5,60 @@
 use super::PsnBoundFrames;
 use super::condition::Protocol;
 use super::signalling_packets::{Reconnection, Repeater};
+use crate::kernels::transpose::{samples, transpose};
 use crate::playout::Reception;
 use crate::sender::{Stamp, Transmitter};
-use crate::wire::aal2::{self, HEADER_LEN, Pdu};
-use crate::{Activity, LineFormat, LineType, PerTimeslot, Service, Treatment, Trunk};
+use crate::wire::aal2::{self, CAS_LEN, HEADER_LEN, Header, MAX_DATA};
+use crate::{
+    Activity, BLOCK_FRAMES, LineFormat, LineType, PerTimeslot, Service, Timeslots, Treatment, Trunk,
+};
 
 /// A channel stays on for 200 ms after speech, so that the ends of words are not cut.
 const HANGOVER_FRAMES: usize = 1600;
 /// Where channels can be off, an empty packet each second shows that the pseudowire is alive.
 pub(super) const KEEPALIVE_FRAMES: usize = 8000;
+/// A CAS PDU and the longest voice PDU, for every timeslot.
+const MAX_PAYLOAD: usize = 32 * (2 * HEADER_LEN + CAS_LEN + MAX_DATA);
+
+/// What all of a pseudowire's trunks have in common.
+struct Settings {
+    /// The samples in a PDU.
+    duration: usize,
+    /// The longest payload that the path takes.
+    room: usize,
+    activity: Activity,
+    has_cas: bool,
+    is_a_law: bool,
+    idle_abcd: u8,
+}
 
 #[derive(Clone, Copy, Default)]
 struct Channel {
     abcd: u8,
     repeater: Repeater,
+    /// The redundancy field of the CAS PDU that is to go before the next samples, if one is.
+    cas_due: Option<u8>,
+    /// The frames for which it stays on, unless there is more speech.
     hangover: usize,
 }
 
 struct TrunkSender {
     trunk: Trunk,
-    frames: Vec<PerTimeslot>,
+    /// Holds the frames for the next PDUs, of which `collected` have come.
+    blocks: Box<[[PerTimeslot; BLOCK_FRAMES]]>,
+    collected: usize,
     stamp: Stamp,
     is_faulty: bool,
     /// Runs on through silence, so that the far end can place the next word.
     count: u8,
     frames_since_keepalive: usize,
-    channels: [Channel; 32],
+    channels: Box<[Channel; 32]>,
     reconnection: Reconnection,
 }
 
 pub(crate) struct Aal2Sender {
     trunks: Box<[TrunkSender]>,
-    duration: usize,
-    activity: Activity,
-    has_cas: bool,
-    is_a_law: bool,
-    treatment: Treatment,
-    room: usize,
-    payload: Vec<u8>,
+    settings: Settings,
 }
 
 impl Aal2Sender {
@@ -53,30 +69,21 @@ impl Aal2Sender {
         format: LineFormat,
         treatment: &Treatment,
     ) -> Aal2Sender {
-        let trunk_sender = |trunk: &Trunk| TrunkSender {
-            trunk: *trunk,
-            frames: Vec::with_capacity(duration),
-            stamp: Stamp::default(),
-            is_faulty: false,
-            count: 0,
-            frames_since_keepalive: KEEPALIVE_FRAMES,
-            channels: [Channel::default(); 32],
-            reconnection: Reconnection::default(),
-        };
         Aal2Sender {
-            trunks: trunks.iter().map(trunk_sender).collect(),
-            duration,
-            activity,
-            has_cas: service.carries_cas(),
-            is_a_law: format.line_type() == LineType::E1,
-            treatment: *treatment,
-            room: service.room(),
-            payload: Vec::with_capacity(32 * (2 * HEADER_LEN + duration + aal2::CAS_LEN)),
+            trunks: trunks.iter().map(|trunk| TrunkSender::new(*trunk, duration)).collect(),
+            settings: Settings {
+                duration,
+                room: service.room(),
+                activity,
+                has_cas: service.carries_cas(),
+                is_a_law: format.line_type() == LineType::E1,
+                idle_abcd: treatment.idle_abcd,
+            },
         }
     }
 
     pub(super) fn frames_wanted(&self, trunk: usize) -> usize {
-        self.duration - self.trunks[trunk].frames.len()
+        self.settings.duration - self.trunks[trunk].collected
     }
 
     pub(super) fn packetize(
@@ -86,85 +93,188 @@ impl Aal2Sender {
         reception: &Reception,
         transmitter: &mut Transmitter<'_>,
     ) {
-        for (number, frame) in input.block.frames().iter().enumerate() {
-            let trunk = &mut self.trunks[index];
-            if trunk.frames.is_empty() {
-                trunk.stamp = input.stamp(number);
-                trunk.is_faulty = false;
+        let trunk = &mut self.trunks[index];
+        let frames = input.block.frames().len();
+        let mut start = 0;
+        while start < frames {
+            let end = frames.min(start + self.settings.duration - trunk.collected);
+            trunk.collect(input, start..end);
+            if trunk.collected == self.settings.duration {
+                trunk.send(&self.settings, input, reception, transmitter);
             }
-            trunk.frames.push(*frame);
-            trunk.is_faulty |= !input.block.is_aligned(number..number + 1);
-            if trunk.frames.len() == self.duration {
-                self.send(index, input, reception, transmitter);
-            }
+            start = end;
+        }
+    }
+}
+
+impl TrunkSender {
+    fn new(trunk: Trunk, duration: usize) -> TrunkSender {
+        TrunkSender {
+            trunk,
+            blocks: vec![Default::default(); duration.div_ceil(BLOCK_FRAMES)].into(),
+            collected: 0,
+            stamp: Stamp::default(),
+            is_faulty: false,
+            count: 0,
+            frames_since_keepalive: KEEPALIVE_FRAMES,
+            channels: Box::default(),
+            reconnection: Reconnection::default(),
         }
     }
 
+    fn collect(&mut self, input: &PsnBoundFrames<'_>, range: std::ops::Range<usize>) {
+        if self.collected == 0 {
+            self.stamp = input.stamp(range.start);
+            self.is_faulty = false;
+        }
+        let frames = &input.block.frames()[range.clone()];
+        self.blocks.as_flattened_mut()[self.collected..][..frames.len()].copy_from_slice(frames);
+        self.collected += frames.len();
+        self.is_faulty |= !input.block.is_aligned(range);
+    }
+
+    /// Sends the frames that have been collected, in as many packets as their PDUs need.
     fn send(
         &mut self,
-        index: usize,
+        settings: &Settings,
         input: &PsnBoundFrames<'_>,
         reception: &Reception,
         transmitter: &mut Transmitter<'_>,
     ) {
-        let trunk = &mut self.trunks[index];
-        let payload = &mut self.payload;
         let flags =
-            Protocol::Tdmoip.flags(trunk.is_faulty, transmitter.is_losing, input.has_remote_alarm);
-        let has_reconnected = trunk.reconnection.happened(reception, transmitter);
-        let mut add = |pdu: Pdu<'_>| {
-            if payload.len() + HEADER_LEN + pdu.data.len() > self.room {
-                transmitter.send(flags, || trunk.stamp, payload);
-                payload.clear();
-            }
-            pdu.emit(payload);
+            Protocol::Tdmoip.flags(self.is_faulty, transmitter.is_losing, input.has_remote_alarm);
+        let has_reconnected = self.reconnection.happened(reception, transmitter);
+        let signalled = match settings.has_cas {
+            true => self.follow_signalling(settings, input.signalling, has_reconnected),
+            false => Timeslots::default(),
         };
-        let mut samples = [0; aal2::MAX_DATA];
-        let samples = &mut samples[..self.duration];
-        for timeslot in trunk.trunk.timeslots.iter() {
-            let channel = &mut trunk.channels[timeslot];
-            let cid = trunk.trunk.cid_base + timeslot as u8;
-            let abcd = input.signalling.map_or(self.treatment.idle_abcd, |abcd| abcd[timeslot]);
-            if std::mem::replace(&mut channel.abcd, abcd) != abcd || has_reconnected {
+        let active = self.active_channels(settings);
+
+        let stamp = self.stamp;
+        let mut send = |payload: &[u8]| transmitter.send(flags, || stamp, payload);
+        self.send_pdus(settings, signalled, active, &mut send);
+
+        self.frames_since_keepalive += settings.duration;
+        let is_keepalive_due = settings.activity != Activity::Always
+            && self.frames_since_keepalive >= KEEPALIVE_FRAMES;
+        let has_sent_nothing = signalled.is_empty() && active.is_empty();
+        if is_keepalive_due || (has_reconnected && has_sent_nothing) {
+            send(&[]);
+            self.frames_since_keepalive = 0;
+        }
+        self.collected = 0;
+        self.count = (self.count + 1) % aal2::VOICE_COUNTS;
+    }
+
+    /// Takes each channel's ABCD bits, and returns the channels that are due a CAS PDU.
+    fn follow_signalling(
+        &mut self,
+        settings: &Settings,
+        signalling: Option<&PerTimeslot>,
+        has_reconnected: bool,
+    ) -> Timeslots {
+        let is_due = |timeslot: &usize| {
+            let channel = &mut self.channels[*timeslot];
+            let abcd = signalling.map_or(settings.idle_abcd, |abcd| abcd[*timeslot]);
+            if abcd != channel.abcd || has_reconnected {
+                channel.abcd = abcd;
                 channel.repeater = Repeater::default();
             }
-            if let Some(copy) = channel.repeater.pass(self.duration).filter(|_| self.has_cas) {
-                add(Pdu { cid, uui: aal2::UUI_CAS, data: &aal2::cas_payload(copy, abcd) });
+            channel.cas_due = channel.repeater.pass(settings.duration);
+            channel.cas_due.is_some()
+        };
+        self.trunk.timeslots.iter().filter(is_due).collect()
+    }
+
+    /// The channels whose samples are to be sent.
+    fn active_channels(&mut self, settings: &Settings) -> Timeslots {
+        let timeslots = self.trunk.timeslots;
+        match settings.activity {
+            Activity::Always => timeslots,
+            Activity::Signalling => timeslots
+                .iter()
+                .filter(|&it| self.channels[it].abcd != settings.idle_abcd)
+                .collect(),
+            Activity::Voice => {
+                self.detect_speech(settings);
+                timeslots.iter().filter(|&it| self.channels[it].hangover > 0).collect()
             }
-            samples
-                .iter_mut()
-                .zip(&trunk.frames)
-                .for_each(|(sample, frame)| *sample = frame[timeslot]);
-            let is_active = match self.activity {
-                Activity::Always => true,
-                Activity::Signalling => abcd != self.treatment.idle_abcd,
-                Activity::Voice => {
-                    let is_speech = samples.iter().any(|&sample| is_loud(sample, self.is_a_law));
-                    channel.hangover = if is_speech {
-                        HANGOVER_FRAMES
-                    } else {
-                        channel.hangover.saturating_sub(self.duration)
-                    };
-                    channel.hangover > 0
-                }
+        }
+    }
+
+    fn detect_speech(&mut self, settings: &Settings) {
+        let mut has_speech = [false; 32];
+        for frame in &self.blocks.as_flattened()[..settings.duration] {
+            for (has_speech, &sample) in has_speech.iter_mut().zip(frame) {
+                *has_speech |= is_loud(sample, settings.is_a_law);
+            }
+        }
+        for (channel, has_speech) in self.channels.iter_mut().zip(has_speech) {
+            channel.hangover = match has_speech {
+                true => HANGOVER_FRAMES,
+                false => channel.hangover.saturating_sub(settings.duration),
             };
-            if is_active {
-                add(Pdu { cid, uui: trunk.count, data: samples });
+        }
+    }
+
+    /// In the order of the timeslots, with a channel's CAS PDU before its samples.
+    fn send_pdus(
+        &mut self,
+        settings: &Settings,
+        signalled: Timeslots,
+        active: Timeslots,
+        send: impl FnMut(&[u8]),
+    ) {
+        self.blocks.iter_mut().for_each(transpose);
+        let mut packer =
+            Packer { payload: &mut [0; MAX_PAYLOAD], len: 0, room: settings.room, send };
+        for timeslot in self.trunk.timeslots.iter() {
+            let cid = self.trunk.cid_base + timeslot as u8;
+            if signalled.contains(timeslot)
+                && let Channel { cas_due: Some(redundancy), abcd, .. } = self.channels[timeslot]
+            {
+                let data = packer.add(Header { cid, len: CAS_LEN, uui: aal2::UUI_CAS });
+                data[..CAS_LEN].copy_from_slice(&aal2::cas_payload(redundancy, abcd));
+            }
+            if active.contains(timeslot) {
+                let data = packer.add(Header { cid, len: settings.duration, uui: self.count });
+                for (data, block) in data.as_chunks_mut().0.iter_mut().zip(&self.blocks) {
+                    *data = *samples(block, timeslot);
+                }
             }
         }
-        if !payload.is_empty() {
-            transmitter.send(flags, || trunk.stamp, payload);
+        packer.flush();
+    }
+}
+
+/// Packs PDUs into payloads of up to `room` bytes, and gives each to `send`.
+struct Packer<'a, F> {
+    payload: &'a mut [u8; MAX_PAYLOAD],
+    len: usize,
+    room: usize,
+    send: F,
+}
+
+impl<F: FnMut(&[u8])> Packer<'_, F> {
+    /// Returns the place for the PDU's data. What is written there beyond the header's length is
+    /// not sent, so samples can be copied in whole blocks.
+    #[inline]
+    fn add(&mut self, header: Header) -> &mut [u8] {
+        if self.len + HEADER_LEN + header.len > self.room {
+            self.flush();
         }
-        trunk.frames_since_keepalive += self.duration;
-        let is_due = trunk.frames_since_keepalive >= KEEPALIVE_FRAMES;
-        if (is_due && self.activity != Activity::Always) || (has_reconnected && payload.is_empty())
-        {
-            transmitter.send(flags, || trunk.stamp, &[]);
-            trunk.frames_since_keepalive = 0;
+        let pdu = &mut self.payload[self.len..][..HEADER_LEN + MAX_DATA];
+        pdu[..HEADER_LEN].copy_from_slice(&header.emit());
+        self.len += HEADER_LEN + header.len;
+        &mut pdu[HEADER_LEN..]
+    }
+
+    #[inline]
+    fn flush(&mut self) {
+        if self.len > 0 {
+            (self.send)(&self.payload[..self.len]);
+            self.len = 0;
         }
-        payload.clear();
-        trunk.frames.clear();
-        trunk.count = (trunk.count + 1) % aal2::VOICE_COUNTS;
     }
 }
 

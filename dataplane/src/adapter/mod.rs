@@ -1,6 +1,9 @@
 //! The services: each turns a line's bits or timeslots into payloads, and back.
 
+mod aal2_anchor;
+mod aal2_channels;
 mod aal2_play;
+mod aal2_ring;
 mod aal2_send;
 mod aal2_trunk;
 mod assembler;

@@ -10,6 +10,7 @@ mod scalar;
 mod selection;
 #[cfg(test)]
 mod tests;
+pub(crate) mod transpose;
 
 use std::sync::LazyLock;
 

@@ -12,9 +12,63 @@ pub(crate) const VOICE_COUNTS: u8 = 16;
 pub(crate) const UUI_CAS: u8 = 24;
 /// The message type of a CAS PDU.
 const CAS_TYPE: u64 = 0b00_0011;
+/// Where the HEC lies in a header's last byte.
+const HEC_BITS: u8 = 0x1F;
 /// The polynomials of the header's check and of a CAS PDU's.
 const HEC: u32 = 0b10_0101;
 const CRC_10: u32 = 0b110_0011_0011;
+
+/// The HEC is linear, so that of a header is the XOR of what each of its fields gives alone.
+static HEC_OF_CID: [u8; 256] = hec_table(11);
+static HEC_OF_LI: [u8; 64] = hec_table(5);
+static HEC_OF_UUI: [u8; 32] = hec_table(0);
+
+/// For a field that has `shift` bits between it and the HEC.
+const fn hec_table<const VALUES: usize>(shift: u32) -> [u8; VALUES] {
+    let mut table = [0; VALUES];
+    let mut value = 0;
+    while value < VALUES {
+        table[value] = crc((value as u64) << shift, 19, HEC) as u8;
+        value += 1;
+    }
+    table
+}
+
+/// A PDU's header, without its HEC.
+#[derive(Clone, Copy)]
+pub(crate) struct Header {
+    pub cid: u8,
+    /// The data bytes, from 1 to [`MAX_DATA`]. The Length Indicator (LI) is one less.
+    pub len: usize,
+    pub uui: u8,
+}
+
+impl Header {
+    #[inline]
+    pub(crate) fn emit(self) -> [u8; HEADER_LEN] {
+        let li = (self.len - 1) % MAX_DATA;
+        let uui = usize::from(self.uui & 0x1F);
+        let hec = HEC_OF_CID[usize::from(self.cid)] ^ HEC_OF_LI[li] ^ HEC_OF_UUI[uui];
+        let [high, low] = ((li << 10 | uui << 5) as u16).to_be_bytes();
+        [self.cid, high, low | hec]
+    }
+
+    /// None if the HEC is bad.
+    #[inline]
+    fn parse(bytes: [u8; HEADER_LEN]) -> Option<Header> {
+        let [cid, high, low] = bytes;
+        let uui = (high & 0b11) << 3 | low >> 5;
+        let header = Header { cid, len: usize::from(high >> 2) + 1, uui };
+        header.matches(bytes).then_some(header)
+    }
+
+    /// Whether the bytes are this header. RFC 5087 lets a sender leave its check fields at zero.
+    #[inline]
+    fn matches(self, bytes: [u8; HEADER_LEN]) -> bool {
+        let [cid, high, low] = self.emit();
+        bytes[0] == cid && bytes[1] == high && (bytes[2] == low || bytes[2] == low & !HEC_BITS)
+    }
+}
 
 #[derive(Debug, PartialEq)]
 pub(crate) struct Pdu<'a> {
@@ -26,11 +80,9 @@ pub(crate) struct Pdu<'a> {
 }
 
 impl Pdu<'_> {
-    pub(crate) fn emit(&self, out: &mut Vec<u8>) {
-        let length = self.data.len() as u32 - 1;
-        let fields = u32::from(self.cid) << 11 | length << 5 | u32::from(self.uui);
-        out.extend(&(fields << 5 | crc(fields.into(), 19, HEC)).to_be_bytes()[1..]);
-        out.extend(self.data);
+    /// Whether its data are a channel's samples.
+    pub(crate) fn is_voice(&self) -> bool {
+        self.uui < VOICE_COUNTS
     }
 
     /// The ABCD bits, if this is a CAS PDU whose CRC is good or was left at zero.
@@ -67,15 +119,40 @@ pub(crate) fn pdus(mut rest: &[u8]) -> impl Iterator<Item = Option<Pdu<'_>>> {
     })
 }
 
+#[inline]
 fn split_pdu(bytes: &[u8]) -> Option<(Pdu<'_>, &[u8])> {
-    let (&[cid, a, b], rest) = bytes.split_first_chunk()?;
-    let header = u32::from_be_bytes([0, cid, a, b]);
-    // RFC 5087 lets a sender leave its check fields at zero.
-    if header & 0x1F != 0 && header & 0x1F != crc((header >> 5).into(), 19, HEC) {
-        return None;
+    let (header, rest) = bytes.split_first_chunk()?;
+    let Header { cid, len, uui } = Header::parse(*header)?;
+    let (data, rest) = rest.split_at_checked(len)?;
+    Some((Pdu { cid, uui, data }, rest))
+}
+
+/// A payload of sound voice PDUs that all have one length and one count, with no padding.
+#[derive(Clone, Copy)]
+pub(crate) struct UniformPdus<'a> {
+    pub first: Header,
+    payload: &'a [u8],
+}
+
+impl<'a> UniformPdus<'a> {
+    /// None for any other payload, which [`pdus`] may still be able to read. The caller must check
+    /// the CIDs, for a zero there is padding.
+    #[inline]
+    pub(crate) fn parse(payload: &'a [u8]) -> Option<UniformPdus<'a>> {
+        let first = Header::parse(*payload.first_chunk()?)?;
+        let mut pdus = payload.chunks_exact(HEADER_LEN + first.len);
+        let is_uniform = first.uui < VOICE_COUNTS
+            && pdus.remainder().is_empty()
+            && pdus.all(|pdu| Header { cid: pdu[0], ..first }.matches([pdu[0], pdu[1], pdu[2]]));
+        is_uniform.then_some(UniformPdus { first, payload })
     }
-    let (data, rest) = rest.split_at_checked(usize::from(a >> 2) + 1)?;
-    Some((Pdu { cid, uui: (header >> 5 & 0x1F) as u8, data }, rest))
+
+    /// The CID and the samples of each.
+    #[inline]
+    pub(crate) fn iter(self) -> impl ExactSizeIterator<Item = (u8, &'a [u8])> + Clone {
+        let pdus = self.payload.chunks_exact(HEADER_LEN + self.first.len);
+        pdus.map(|pdu| (pdu[0], &pdu[HEADER_LEN..]))
+    }
 }
 
 #[cfg(test)]
@@ -86,9 +163,20 @@ mod tests {
 
     #[test]
     fn header_matches_the_known_answer() {
-        let mut out = Vec::new();
-        Pdu { cid: 0x1A, uui: 0, data: &[0; 7] }.emit(&mut out);
-        assert_eq!(out[..3], [0x1A, 0x18, 0x10]);
+        assert_eq!(Header { cid: 0x1A, len: 7, uui: 0 }.emit(), [0x1A, 0x18, 0x10]);
+    }
+
+    #[test]
+    fn a_header_is_read_only_with_the_hec_of_its_fields_or_with_zero() {
+        for fields in 0..1 << 19 {
+            let good = crc(fields.into(), 19, HEC);
+            for hec in [good, 0, good ^ (1 + fields % 31)] {
+                let [_, bytes @ ..] = (fields << 5 | hec).to_be_bytes();
+                let [_, sent @ ..] = (fields << 5 | good).to_be_bytes();
+                let expected = (hec == good || hec == 0).then_some(sent);
+                assert_eq!(Header::parse(bytes).map(Header::emit), expected);
+            }
+        }
     }
 
     #[test]
@@ -116,7 +204,8 @@ mod tests {
         ) {
             let mut packet = Vec::new();
             for (cid, uui, data, padding) in &sent {
-                Pdu { cid: *cid, uui: *uui, data }.emit(&mut packet);
+                packet.extend(Header { cid: *cid, len: data.len(), uui: *uui }.emit());
+                packet.extend(data);
                 packet.resize(packet.len() + padding, 0);
             }
             let expected = sent.iter().map(|(cid, uui, data, _)| Some(Pdu { cid: *cid, uui: *uui, data }));
