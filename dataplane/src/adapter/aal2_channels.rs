@@ -1,5 +1,7 @@
 //! Finds the channels that an AAL2 packet's PDUs are for.
 
+use smallvec::SmallVec;
+
 use crate::wire::aal2::UniformPdus;
 use crate::{Timeslots, Trunk};
 
@@ -15,7 +17,7 @@ pub(super) struct UniformPayload<'a> {
 pub(super) struct ChannelMap {
     /// The trunk and timeslot of each CID.
     channels: [Option<(u8, u8)>; 256],
-    trunks: Box<[Trunk]>,
+    trunks: SmallVec<[Trunk; 1]>,
 }
 
 impl ChannelMap {

@@ -3,6 +3,8 @@
 //! Any packet can be placed one PDU at a time. Most only continue channels that run in step, and
 //! those are placed at once, for the same result at a fraction of the cost.
 
+use smallvec::SmallVec;
+
 use super::aal2_anchor::VoicePdu;
 use super::aal2_channels::{ChannelMap, UniformPayload};
 use super::aal2_send::KEEPALIVE_FRAMES;
@@ -46,8 +48,9 @@ struct Outcome {
 }
 
 pub(crate) struct Aal2Player {
-    trunks: Box<[TrunkPlayer]>,
-    channels: Box<ChannelMap>,
+    /// Usually there is one, and a pointer to it would cost each packet a wait for memory.
+    trunks: SmallVec<[TrunkPlayer; 1]>,
+    channels: ChannelMap,
     tracker: SequenceTracker,
     /// The samples in a full PDU.
     duration: i64,
@@ -79,7 +82,7 @@ impl Aal2Player {
             trunks: (trunks.iter().zip(0..))
                 .map(|(trunk, index)| TrunkPlayer::new(service, trunk, index == 0, treatment, now))
                 .collect(),
-            channels: Box::new(ChannelMap::new(trunks)),
+            channels: ChannelMap::new(trunks),
             tracker: SequenceTracker::default(),
             duration: duration as i64,
             disorders: 0,

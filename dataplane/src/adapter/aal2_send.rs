@@ -2,6 +2,8 @@
 //!
 //! A packet holds PDUs of one line, so that its L bit and timestamp have one meaning.
 
+use smallvec::SmallVec;
+
 use super::PsnBoundFrames;
 use super::condition::Protocol;
 use super::signalling_packets::{Reconnection, Repeater};
@@ -57,8 +59,11 @@ struct TrunkSender {
 }
 
 pub(crate) struct Aal2Sender {
-    trunks: Box<[TrunkSender]>,
+    /// Usually there is one, and a pointer to it would cost each packet a wait for memory.
+    trunks: SmallVec<[TrunkSender; 1]>,
     settings: Settings,
+    /// Where each payload is put together.
+    payload: Box<[u8; MAX_PAYLOAD]>,
 }
 
 impl Aal2Sender {
@@ -79,6 +84,7 @@ impl Aal2Sender {
                 is_a_law: format.line_type() == LineType::E1,
                 idle_abcd: treatment.idle_abcd,
             },
+            payload: Box::new([0; MAX_PAYLOAD]),
         }
     }
 
@@ -100,7 +106,7 @@ impl Aal2Sender {
             let end = frames.min(start + self.settings.duration - trunk.collected);
             trunk.collect(input, start..end);
             if trunk.collected == self.settings.duration {
-                trunk.send(&self.settings, input, reception, transmitter);
+                trunk.send(&self.settings, &mut self.payload, input, reception, transmitter);
             }
             start = end;
         }
@@ -137,6 +143,7 @@ impl TrunkSender {
     fn send(
         &mut self,
         settings: &Settings,
+        payload: &mut [u8; MAX_PAYLOAD],
         input: &PsnBoundFrames<'_>,
         reception: &Reception,
         transmitter: &mut Transmitter<'_>,
@@ -152,7 +159,8 @@ impl TrunkSender {
 
         let stamp = self.stamp;
         let mut send = |payload: &[u8]| transmitter.send(flags, || stamp, payload);
-        self.send_pdus(settings, signalled, active, &mut send);
+        let packer = Packer { payload, len: 0, room: settings.room, send: &mut send };
+        self.send_pdus(settings.duration, signalled, active, packer);
 
         self.frames_since_keepalive += settings.duration;
         let is_keepalive_due = settings.activity != Activity::Always
@@ -220,14 +228,12 @@ impl TrunkSender {
     /// In the order of the timeslots, with a channel's CAS PDU before its samples.
     fn send_pdus(
         &mut self,
-        settings: &Settings,
+        duration: usize,
         signalled: Timeslots,
         active: Timeslots,
-        send: impl FnMut(&[u8]),
+        mut packer: Packer<'_, impl FnMut(&[u8])>,
     ) {
         self.blocks.iter_mut().for_each(transpose);
-        let mut packer =
-            Packer { payload: &mut [0; MAX_PAYLOAD], len: 0, room: settings.room, send };
         for timeslot in self.trunk.timeslots.iter() {
             let cid = self.trunk.cid_base + timeslot as u8;
             if signalled.contains(timeslot)
@@ -237,7 +243,7 @@ impl TrunkSender {
                 data[..CAS_LEN].copy_from_slice(&aal2::cas_payload(redundancy, abcd));
             }
             if active.contains(timeslot) {
-                let data = packer.add(Header { cid, len: settings.duration, uui: self.count });
+                let data = packer.add(Header { cid, len: duration, uui: self.count });
                 for (data, block) in data.as_chunks_mut().0.iter_mut().zip(&self.blocks) {
                     *data = *samples(block, timeslot);
                 }

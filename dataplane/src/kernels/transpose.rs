@@ -9,37 +9,30 @@ use crate::{BLOCK_FRAMES, PerTimeslot};
 const SIDE: usize = BLOCK_FRAMES;
 const SQUARES: usize = size_of::<PerTimeslot>() / SIDE;
 
-/// Each row has a word of each square.
-type Rows = [[u64; SQUARES]; SIDE];
-
 /// Transposes a block. One of frames becomes one for [`samples`] to read, and one that
 /// [`samples_mut`] has filled becomes frames.
 pub(crate) fn transpose(block: &mut [PerTimeslot; BLOCK_FRAMES]) {
-    let mut rows = Rows::default();
-    for (word, bytes) in rows.as_flattened_mut().iter_mut().zip(block.as_flattened().as_chunks().0)
-    {
-        *word = u64::from_le_bytes(*bytes);
-    }
-    swap_corners::<4>(&mut rows, 0x0000_0000_FFFF_FFFF);
-    swap_corners::<2>(&mut rows, 0x0000_FFFF_0000_FFFF);
-    swap_corners::<1>(&mut rows, 0x00FF_00FF_00FF_00FF);
-    for (bytes, word) in
-        block.as_flattened_mut().as_chunks_mut().0.iter_mut().zip(rows.as_flattened())
-    {
-        *bytes = word.to_le_bytes();
+    for square in 0..SQUARES {
+        let mut rows: [u64; SIDE] =
+            std::array::from_fn(|row| u64::from_le_bytes(block[row].as_chunks().0[square]));
+        swap_corners::<4>(&mut rows, 0x0000_0000_FFFF_FFFF);
+        swap_corners::<2>(&mut rows, 0x0000_FFFF_0000_FFFF);
+        swap_corners::<1>(&mut rows, 0x00FF_00FF_00FF_00FF);
+        for (frame, row) in block.iter_mut().zip(rows) {
+            frame.as_chunks_mut().0[square] = row.to_le_bytes();
+        }
     }
 }
 
-/// In every square of twice `HALF` bytes a side, swaps the top right quarter with the bottom left.
-/// `left` selects the left halves of a row.
+/// Cuts a square into smaller ones of twice `HALF` bytes a side, and in each swaps the top right
+/// quarter with the bottom left. `left` selects their left halves in a row.
 #[inline]
-fn swap_corners<const HALF: usize>(rows: &mut Rows, left: u64) {
-    for square in rows.chunks_exact_mut(2 * HALF) {
-        let (top, bottom) = square.split_at_mut(HALF);
-        for (top, bottom) in top.as_flattened_mut().iter_mut().zip(bottom.as_flattened_mut()) {
-            let difference = (*top >> (8 * HALF) ^ *bottom) & left;
-            *top ^= difference << (8 * HALF);
-            *bottom ^= difference;
+fn swap_corners<const HALF: usize>(rows: &mut [u64; SIDE], left: u64) {
+    for top in 0..SIDE {
+        if top & HALF == 0 {
+            let difference = (rows[top] >> (8 * HALF) ^ rows[top + HALF]) & left;
+            rows[top] ^= difference << (8 * HALF);
+            rows[top + HALF] ^= difference;
         }
     }
 }

@@ -19,9 +19,9 @@ const HEC: u32 = 0b10_0101;
 const CRC_10: u32 = 0b110_0011_0011;
 
 /// The HEC is linear, so that of a header is the XOR of what each of its fields gives alone.
-static HEC_OF_CID: [u8; 256] = hec_table(11);
-static HEC_OF_LI: [u8; 64] = hec_table(5);
-static HEC_OF_UUI: [u8; 32] = hec_table(0);
+const HEC_OF_CID: [u8; 256] = hec_table(11);
+const HEC_OF_LI: [u8; 64] = hec_table(5);
+const HEC_OF_UUI: [u8; 32] = hec_table(0);
 
 /// For a field that has `shift` bits between it and the HEC.
 const fn hec_table<const VALUES: usize>(shift: u32) -> [u8; VALUES] {
