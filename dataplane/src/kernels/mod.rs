@@ -11,6 +11,7 @@ mod selection;
 mod subframes;
 #[cfg(test)]
 mod tests;
+pub(crate) mod transpose;
 
 use std::sync::LazyLock;
 
