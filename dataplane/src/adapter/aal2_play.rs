@@ -3,6 +3,8 @@
 //! Any packet can be placed one PDU at a time. Most only continue channels that run in step, and
 //! those are placed at once, for the same result at a fraction of the cost.
 
+use std::mem::offset_of;
+
 use smallvec::SmallVec;
 
 use super::aal2_anchor::VoicePdu;
@@ -12,6 +14,7 @@ use super::aal2_trunk::{Placement, TrunkPlayer};
 use super::condition::{Content, Protocol};
 use super::{CeBoundFrames, Malformed, NextFrame};
 use crate::clock::Sample;
+use crate::kernels::Address;
 use crate::playout::{Novelty, Packet, Reception, SequenceTracker};
 use crate::time::FRAME;
 use crate::wire::aal2::{self, Pdu};
@@ -47,10 +50,11 @@ struct Outcome {
     is_measured: bool,
 }
 
+/// Playing does not read `channels`, so it comes last.
+#[repr(C)]
 pub(crate) struct Aal2Player {
     /// Usually there is one, and a pointer to it would cost each packet a wait for memory.
     trunks: SmallVec<[TrunkPlayer; 1]>,
-    channels: ChannelMap,
     tracker: SequenceTracker,
     /// The samples in a full PDU.
     duration: i64,
@@ -66,6 +70,7 @@ pub(crate) struct Aal2Player {
     is_in_underrun: bool,
     /// Nothing has been played since packets were lost for long.
     is_in_outage: bool,
+    channels: ChannelMap,
     #[cfg(test)]
     placed_together: usize,
 }
@@ -114,6 +119,7 @@ impl Aal2Player {
         packet: Packet<'_>,
         reception: &mut Reception,
     ) -> Result<(), Malformed> {
+        self.trunks[0].prefetch();
         // With the L bit, the samples may not be valid.
         let uniform = self.channels.as_uniform(packet.payload).filter(|_| !packet.flags.l());
         self.accept_as(packet, uniform, reception)
@@ -275,6 +281,12 @@ fn voice_pdu(packet: &Packet<'_>, disorders: u32, count: u8, len: usize) -> Voic
 
 /// Playing.
 impl Aal2Player {
+    /// Starts to bring what playing reads into the cache.
+    #[inline]
+    pub(crate) fn prefetch(&self) {
+        Address::of(self).prefetch::<{ offset_of!(Aal2Player, channels) }>(0);
+    }
+
     /// Centres the buffer or slips, if that is due. Returns how many frames can now be played.
     pub(super) fn prepare(
         &mut self,
@@ -283,6 +295,7 @@ impl Aal2Player {
         reception: &mut Reception,
     ) -> usize {
         let trunk = &mut self.trunks[index];
+        trunk.ring.prefetch(trunk.ring.next()..trunk.ring.next() + BLOCK_FRAMES as i64);
         trunk.at = next_frame.at;
         let timing = trunk.timing(reception);
         let correction = timing.take_frame_correction(1, next_frame.at);

@@ -2,6 +2,7 @@
 //!
 //! Packets vary in what they hold, so the jitter buffer is a ring of frames, not of packets.
 
+use crate::kernels::prefetch;
 use crate::kernels::transpose::{samples_mut, transpose};
 use crate::time::FRAME;
 use crate::wire::aal2;
@@ -67,6 +68,15 @@ impl FrameRing {
 
     fn index_of(&self, frame: i64) -> usize {
         frame as usize & (self.frames.len() - 1)
+    }
+
+    /// Starts to bring frames into the cache. Among hundreds of rings, they have always left it.
+    #[inline]
+    pub(super) fn prefetch(&self, frames: std::ops::Range<i64>) {
+        // Two frames share a cache line.
+        for frame in (frames.start..frames.end + 1).step_by(2) {
+            prefetch(&raw const self.frames[self.index_of(frame)]);
+        }
     }
 
     pub(super) fn take(&mut self) {

@@ -122,6 +122,14 @@ impl TrunkPlayer {
         self.latest.is_none_or(|latest| latest.frame < self.ring.next())
     }
 
+    /// Fetches the frames that the next PDUs will probably fill.
+    #[inline]
+    pub(super) fn prefetch(&self) {
+        if let Some(latest) = &self.latest {
+            self.ring.prefetch(latest.end()..latest.end() + latest.pdu.len);
+        }
+    }
+
     /// What measures this line's fill and drift, given the pseudowire's own `reception`.
     pub(super) fn timing<'a>(&'a mut self, reception: &'a mut Reception) -> &'a mut Reception {
         self.timing.as_deref_mut().unwrap_or(reception)

@@ -209,6 +209,12 @@ fn follow_second_pointers(direction: Direction, port: &Port, pseudowires: &Table
                 Direction::CeBound => prefetch(&raw const **player),
             }
         }
+        if let Some(Adapter::Structured(Structured::Aal2(sender, player))) = adapter {
+            match direction {
+                Direction::PsnBound => prefetch(&raw const **sender),
+                Direction::CeBound => player.prefetch(),
+            }
+        }
     }
     if let (Direction::PsnBound, Channels::Whole { pseudowire, .. }) = (direction, &port.channels)
         && let Some(path) = pseudowires.get(pseudowire.0).and_then(|it| it.sender.second_path())
