@@ -72,16 +72,18 @@ pub(crate) struct JitterBuffer {
     /// The slot and the number that will be played next.
     head: u16,
     next: u16,
-    capacity: u16,
     /// Slots from the head to the newest packet.
     ahead: u16,
-    size: Size,
     /// It is playing, and no gap, late packet or new sequence is being followed. So a packet that
     /// comes in order needs only to be stored.
     is_arrival_steady: bool,
     /// The last packet was played in the normal state, and had no flag. So another such packet
     /// changes nothing but the fill.
     is_playout_steady: bool,
+    /// The compiler reads it with the two bytes after it. If those had just been written, the
+    /// processor would stall, so what follows never changes.
+    capacity: u16,
+    size: Size,
     /// The number that would confirm the spare slot's sequence.
     successor: Option<u16>,
     mode: Mode,
