@@ -33,3 +33,13 @@ fn devices_outside_the_daemons_time_the_frames_that_come_through() {
         assert!(samples > 0.0 && delay > 125.0 && result["jitter_buffer_us"].is_u64(), "{result}");
     }
 }
+
+#[test]
+fn each_kind_of_circuit_is_measured_with_its_payload_verified() {
+    let names = ["recovered-1008", "protected-1008", "cas-1008", "aal1-1008", "aal2-1008"];
+    let report = Folder::new().json(&format!("bench {}", names.join(" ")));
+    for (index, name) in names.into_iter().enumerate() {
+        let result = &report["results"][index];
+        assert!(result["name"] == name && result["ratio"].as_f64().unwrap() > 0.0, "{result}");
+    }
+}
