@@ -73,8 +73,8 @@ impl PatternOptions {
 /// cache line.
 #[repr(C, align(64))]
 struct Unframed {
-    ppm: f64,
     tester: Tester,
+    ppm: f64,
 }
 
 fn reporting(bert: Bert) -> DriverStatus {

@@ -24,13 +24,16 @@ pub struct Tester {
     /// How many have been checked in sync.
     bytes: u64,
     /// A leaky bucket of errors, which drains at one for every five bits checked.
-    excess_errors: u64,
-    delay: Option<Box<DelayMeter>>,
-    deadline: Option<Box<Deadline>>,
-    sequence: &'static Sequence,
+    excess_errors: u32,
     /// The bits of each byte that are checked.
     mask: u8,
+    /// Whether there is a `delay`, which lies beyond the cache line.
+    measures_delay: bool,
+    deadline: Option<Deadline>,
+    delay: Option<Box<DelayMeter>>,
+    sequence: &'static Sequence,
     errors: u64,
+    late_bits: u64,
     sync_losses: u64,
     /// The bytes in which the pattern is being looked for.
     search: Vec<u8>,
@@ -98,6 +101,7 @@ impl Tester {
             }))
         };
         let sequence = pattern.sequence();
+        let delay = timed_rate.and_then(meter);
         Tester {
             sequence,
             sending: &sequence.bytes,
@@ -108,13 +112,15 @@ impl Tester {
             excess_errors: 0,
             sync_losses: 0,
             search: Vec::with_capacity(SYNC_LEN),
-            delay: timed_rate.and_then(meter),
+            late_bits: 0,
+            measures_delay: delay.is_some(),
+            delay,
             deadline: None,
         }
     }
 
     pub(super) fn with_deadline(self, deadline: Option<Deadline>) -> Tester {
-        Tester { deadline: deadline.map(Box::new), ..self }
+        Tester { deadline, ..self }
     }
 
     #[cfg(test)]
@@ -126,7 +132,7 @@ impl Tester {
     /// Fills `out` with the next bytes of the pattern. `since` is the time of their first bit.
     #[inline]
     pub fn generate(&mut self, out: &mut [u8], since: Time) {
-        if out.len() >= self.sending.len() || self.delay.is_some() {
+        if out.len() >= self.sending.len() || self.measures_delay {
             return self.generate_in_full(out, since);
         }
         let (piece, rest) = self.sending.split_at(out.len());
@@ -149,16 +155,17 @@ impl Tester {
     /// them.
     #[inline]
     pub fn check(&mut self, bytes: &[u8], now: Time) {
-        if let Some(deadline) = &mut self.deadline {
-            // Like errors, late bits count only while the pattern is found.
-            deadline.note(bytes.len(), now, !self.expecting.is_empty());
+        let is_late = self.deadline.as_mut().is_some_and(|it| it.note(bytes.len(), now));
+        // Like errors, late bits count only while the pattern is found.
+        if is_late && !self.expecting.is_empty() {
+            self.late_bits += 8 * bytes.len() as u64;
         }
         self.compare(bytes, now);
     }
 
     #[inline]
     fn compare(&mut self, bytes: &[u8], now: Time) {
-        if bytes.len() >= self.expecting.len() || self.excess_errors != 0 || self.delay.is_some() {
+        if bytes.len() >= self.expecting.len() || self.excess_errors != 0 || self.measures_delay {
             return self.check_in_full(bytes, now);
         }
         let (expected, rest) = self.expecting.split_at(bytes.len());
@@ -181,7 +188,7 @@ impl Tester {
             errors += differences(&bytes[at..at + piece.len()], piece, self.mask)
         });
         self.bytes += bytes.len() as u64;
-        if errors | self.excess_errors != 0 {
+        if errors != 0 || self.excess_errors != 0 {
             self.count_errors(errors, bytes.len());
         }
         if let Some(meter) = self.delay.as_mut().filter(|_| errors == 0) {
@@ -192,12 +199,14 @@ impl Tester {
     #[cold]
     fn count_errors(&mut self, errors: u64, len: usize) {
         self.errors += errors;
-        self.excess_errors = (self.excess_errors + errors)
-            .saturating_sub(len as u64 * u64::from(self.mask.count_ones()) / 5);
-        if self.excess_errors > SYNC_LOSS_THRESHOLD {
+        let drained = len as u64 * u64::from(self.mask.count_ones()) / 5;
+        let excess = (u64::from(self.excess_errors) + errors).saturating_sub(drained);
+        if excess > SYNC_LOSS_THRESHOLD {
             self.expecting = &[];
             self.excess_errors = 0;
             self.sync_losses += 1;
+        } else {
+            self.excess_errors = excess as u32;
         }
     }
 
@@ -244,7 +253,7 @@ impl Tester {
         bert.bits = self.bytes * u64::from(self.mask.count_ones());
         bert.errors = self.errors;
         bert.sync_losses = self.sync_losses;
-        bert.late_bits = self.deadline.as_ref().map(|deadline| deadline.late_bits);
+        bert.late_bits = self.deadline.as_ref().map(|_| self.late_bits);
         bert.errors += bert.late_bits.unwrap_or(0);
         bert.delay = self.delay.as_ref().map(|meter| percentiles(&meter.nanos));
         bert
