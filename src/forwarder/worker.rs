@@ -23,6 +23,9 @@ use super::sleeper::{Sleeper, batch_period};
 
 /// The longest that commands keep a worker from its circuits.
 const COMMAND_TIME: Duration = Duration::from_micros(100);
+/// While circuits are due, commands wait this long for them. Were they to take their time in each
+/// turn, a few hundred circuits would fall behind.
+const COMMAND_PATIENCE: Duration = Duration::from_millis(2);
 /// A worker that is this far behind is overloaded, or was kept from running.
 const OVERLOAD: Duration = Duration::from_millis(20);
 const TIME_TO_WAKE: Duration = Duration::from_micros(100);
@@ -66,6 +69,10 @@ pub(super) struct Worker {
     gauges: Arc<Gauges>,
     sleeper: Sleeper,
     due: Option<Time>,
+    /// The last turn left nothing that was due.
+    has_caught_up: bool,
+    /// When commands last had their time.
+    commanded_at: Time,
     overloads: u64,
     sheddings: u64,
     is_behind: bool,
@@ -102,6 +109,8 @@ impl Worker {
             gauges,
             sleeper,
             due: None,
+            has_caught_up: true,
+            commanded_at: now,
             overloads: 0,
             sheddings: 0,
             is_behind: false,
@@ -262,6 +271,7 @@ impl Worker {
         self.fit_load(lateness.unwrap_or_default(), now);
         self.overloads += u64::from(self.is_overloaded() && !was_overloaded);
         self.due = self.engine.turn_with_clock(now, &clock::now);
+        self.has_caught_up = self.due.is_none_or(|due| due > now);
     }
 
     fn account(&mut self, lateness: Option<Duration>, now: Time) {
@@ -316,11 +326,15 @@ impl Worker {
 
     /// Returns the time at which it has finished.
     fn execute_commands(&mut self, commands: &mut impl Commands, mut now: Time) -> Time {
+        if !self.has_caught_up && now.since(self.commanded_at) < COMMAND_PATIENCE {
+            return now;
+        }
         let start = now;
         while now.since(start) < COMMAND_TIME && !commands.is_empty() {
             commands.execute_next(self, now);
             now = clock::now();
         }
+        self.commanded_at = now;
         now
     }
 
@@ -347,12 +361,11 @@ impl Worker {
             let was_idle = !was_rung && self.due.is_none_or(|due| due > now);
             self.turn(now);
             self.publish_gauges(now);
-            let has_caught_up = self.due.is_none_or(|due| due > now) && commands.is_empty();
             let turned_at = now;
             now = clock::now();
             if waiting.is_busy && was_idle {
                 self.overload.idled(now.since(turned_at));
-            } else if has_caught_up && !waiting.is_busy {
+            } else if self.has_caught_up && commands.is_empty() && !waiting.is_busy {
                 now = self.sleep(now);
             }
             now = self.rest_if_owed(now);
