@@ -2,7 +2,8 @@
 //!
 //! A pause of the host puts a worker behind in one jump, which it then makes up. An overload puts
 //! it further behind with each turn. So only a little of each turn's loss counts as strain, and all
-//! of each turn's gain counts against it.
+//! of each turn's gain counts against it. After a pause the worker first receives the packets that
+//! have piled up, and falls further behind meanwhile. That is excused, for as long as the pause was.
 //!
 //! A host that runs slowly for a few milliseconds looks the same as an overload. So a little
 //! strain is enough only while new circuits may be its cause; otherwise it takes a lot.
@@ -13,6 +14,8 @@ use plesio_dataplane::Time;
 
 /// The most that one turn adds to the strain.
 const STRAIN_PER_TURN: Duration = Duration::from_micros(300);
+/// A turn that loses this much has met a pause; and the most that a pause excuses.
+const PAUSES: (Duration, Duration) = (Duration::from_millis(1), Duration::from_millis(20));
 /// The strain that is an overload: with new circuits under suspicion, and without.
 const LEAST_STRAIN: Duration = Duration::from_millis(1);
 const LASTING_STRAIN: Duration = Duration::from_millis(30);
@@ -64,6 +67,8 @@ struct Mark {
 pub(super) struct Overload {
     strain: Duration,
     last_lateness: Duration,
+    /// The loss that the last pause may yet cause.
+    excused: Duration,
     strained_since: Mark,
     starved_since: Option<Mark>,
     window_start: Time,
@@ -85,6 +90,7 @@ impl Overload {
         Overload {
             strain: Duration::ZERO,
             last_lateness: Duration::ZERO,
+            excused: Duration::ZERO,
             strained_since: Mark { time: now, lateness: Duration::ZERO },
             starved_since: None,
             window_start: now,
@@ -156,8 +162,9 @@ impl Overload {
 
     fn judge_strain(&mut self, mark: Mark, limit: Duration) -> Option<f64> {
         let last = std::mem::replace(&mut self.last_lateness, mark.lateness);
-        let loss = mark.lateness.saturating_sub(last).min(STRAIN_PER_TURN);
+        let loss = self.excuse(mark.lateness.saturating_sub(last)).min(STRAIN_PER_TURN);
         let gain = last.saturating_sub(mark.lateness);
+        self.excused = self.excused.min(mark.lateness);
         self.strain = (self.strain + loss).saturating_sub(gain);
         if self.strain.is_zero() {
             self.strained_since = mark;
@@ -168,6 +175,18 @@ impl Overload {
         let lost = mark.lateness.saturating_sub(self.strained_since.lateness);
         let speed = 1.0 - lost.div_duration_f64(mark.time.since(self.strained_since.time));
         Some(KEPT_SHARE * speed.clamp(0.0, 1.0))
+    }
+
+    /// The part of one turn's loss that is not the backlog of a pause.
+    fn excuse(&mut self, loss: Duration) -> Duration {
+        let (shortest, longest) = PAUSES;
+        if loss >= shortest {
+            self.excused = loss.min(longest);
+            return loss;
+        }
+        let excused = loss.min(self.excused);
+        self.excused -= excused;
+        loss - excused
     }
 
     fn judge_starvation(&mut self, mark: Mark, limit: Duration) -> Option<f64> {
@@ -283,6 +302,23 @@ mod tests {
                 model.pause(pause);
                 model.run(5 * pause + TURN);
             }
+            prop_assert_eq!(model.sheddings, 0);
+        }
+
+        #[test]
+        fn the_backlog_of_a_pause_sheds_no_new_circuit(load in 0.35..0.8f64, pause in 2..20u64) {
+            let mut model = Model::new(load);
+            let pause = Duration::from_millis(pause);
+            model.overload.note_start(load);
+            model.pause(pause);
+            // Nothing is played while the packets that have piled up are received.
+            for _ in 0..(pause / 2).div_duration_f64(TURN) as u32 {
+                let work = Work { cost: load, has_shed: false, smallest_buffer: BUFFER };
+                let verdict = model.overload.observe(model.now, model.lateness, work);
+                prop_assert_eq!(verdict, None);
+                model.pause(TURN);
+            }
+            model.run(10 * pause);
             prop_assert_eq!(model.sheddings, 0);
         }
 
