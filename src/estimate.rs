@@ -117,7 +117,8 @@ fn driver_time(uplink: &UplinkConfig) -> f64 {
         UplinkDriver::Dpdk(_) => 150.0,
         UplinkDriver::AfXdp { .. } => 1000.0,
         UplinkDriver::AfPacket => 1300.0,
-        UplinkDriver::Udp { .. } => 1800.0,
+        // Packets for one peer go in runs. Each by itself takes about 1,800.
+        UplinkDriver::Udp { .. } => 600.0,
     }
 }
 
@@ -127,7 +128,7 @@ pub(crate) fn pseudowire_load(pseudowire: &PseudowireConfig, config: &Config) ->
     let uplinks = pseudowire.paths.iter().map(|path| &config.uplinks[path.uplink.unwrap_or(0)]);
     let engine_time = match service.payload() {
         Payload::Satop { .. } | Payload::Aal1Unstructured { .. } => PACKET_TIME,
-        Payload::Aal2 { .. } => 30.0 * PACKET_TIME,
+        Payload::Aal2 { .. } => 12.0 * PACKET_TIME,
         _ if service.carries_cas() => 8.0 * PACKET_TIME,
         _ => 3.0 * PACKET_TIME,
     };
