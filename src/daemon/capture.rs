@@ -13,7 +13,7 @@ use super::access::Access;
 use super::background::Background;
 use super::node::Node;
 use crate::UsageError;
-use crate::config::suggest;
+use crate::config::{UplinkDriver, suggest};
 use crate::control_socket::Captured;
 use crate::forwarder::{Command, Event};
 
@@ -68,8 +68,8 @@ impl Capture {
         );
         let count = count as usize;
         let filter = pseudowire.map(|name| access.with(|node| filter(node, &name))).transpose()?;
-        let (config, workers) =
-            access.with(|node| (node.config.clone(), node.forwarder.worker_count()));
+        let config = access.with(|node| node.config.clone());
+        let workers = access.with(|node| node.forwarder.worker_count());
         let (workers, labels) = match filter {
             Some((worker, labels)) => (worker..worker + 1, Some(labels)),
             None => (0..workers, None),
@@ -83,8 +83,8 @@ impl Capture {
                 let prepare =
                     move || Recording::new(labels, count.min(bytes / SHORT_PACKET_LEN), bytes);
                 let recording = Box::new(background.run(prepare).await?);
-                let command =
-                    Command::StartRecording { id, recording, is_udp: uplink.overhead() > 0 };
+                let is_udp = matches!(uplink.driver, UplinkDriver::Udp { .. });
+                let command = Command::StartRecording { id, recording, is_udp };
                 access.with(|node| node.forwarder.send(worker, command));
             }
         }

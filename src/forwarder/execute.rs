@@ -103,11 +103,10 @@ fn count_recorded(worker: &mut Worker) -> Event {
     let mut packets = 0;
     let mut is_full = false;
     for id in worker.uplink_ids() {
-        if let Some(progress) =
-            with_uplink(worker, id, |driver| Recorder::progress(driver)).flatten()
-        {
-            packets += progress.0;
-            is_full |= progress.1;
+        let progress = with_uplink(worker, id, |driver| Recorder::progress(driver)).flatten();
+        if let Some((recorded, has_filled)) = progress {
+            packets += recorded;
+            is_full |= has_filled;
         }
     }
     Event::Recorded { packets, is_full }

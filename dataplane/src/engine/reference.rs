@@ -11,7 +11,7 @@ use crate::adapter::{CeBoundFrames, NextFrame, PsnBoundFrames};
 use crate::attachment::Attachment;
 use crate::encapsulation::{Layer, Pdu, classify};
 use crate::network::Network;
-use crate::playout::Pool;
+use crate::playout::{Packet, Pool};
 use crate::sender::Transmitter;
 use crate::{Block, Deframer, PseudowireId, Time, UplinkId};
 
@@ -56,14 +56,12 @@ pub(super) fn receive_frame(
 /// Puts a checked packet into its jitter buffer.
 #[inline(always)]
 fn store(circuits: &mut Circuits, id: PseudowireId, checked: Checked<'_>) {
-    while let Some(pseudowire) = circuits.shared.pseudowires.get_mut(id.0) {
-        if !pseudowire.adapter.is_full_for(checked.packet.sequence) {
-            return pseudowire.accept(checked, &mut circuits.shared.pool);
-        }
-        if !play_overdue(circuits, id, checked.packet.arrival) {
-            break;
-        }
-    }
+    let Packet { sequence, arrival, .. } = checked.packet;
+    let is_full = |circuits: &Circuits| {
+        let pseudowire = circuits.shared.pseudowires.get(id.0);
+        pseudowire.is_some_and(|pseudowire| pseudowire.adapter.is_full_for(sequence))
+    };
+    while is_full(circuits) && play_overdue(circuits, id, arrival) {}
     if let Some(pseudowire) = circuits.shared.pseudowires.get_mut(id.0) {
         pseudowire.accept(checked, &mut circuits.shared.pool);
     }

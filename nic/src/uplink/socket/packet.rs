@@ -6,13 +6,14 @@ use std::sync::Arc;
 use arrayvec::ArrayVec;
 use plesio_dataplane::encapsulation::Layer;
 use plesio_dataplane::{Deliver, Mac, Uplink, UplinkStatus};
-use socket2::{Domain, Protocol, SockAddr, SockAddrStorage, SockFilter, Socket, Type};
+use socket2::{Domain, Protocol, SockAddr, SockAddrStorage, Socket, Type};
 
 use super::fanout::{self, Updater};
 use super::inbox::Inbox;
-use super::options::{enlarge_send_buffer, set_option};
+use super::options::{enlarge_send_buffer, set_option, set_program};
 use super::outbox::Outbox;
 use super::send::{Message, send_all};
+use super::steering::{branch, step};
 use crate::Error;
 use crate::netlink::Interface;
 use crate::uplink::handover::Owners;
@@ -62,14 +63,11 @@ pub(crate) fn bound_interface(socket: &Socket) -> Option<(u32, Mac)> {
 
 /// Passes the MPLS frames of one VLAN, or with 0 of none. Those of another are cut to a byte, so
 /// that they are counted as foreign.
-fn vlan_filter(vlan: u16) -> [SockFilter; 12] {
-    use libc::{BPF_ABS, BPF_ALU, BPF_AND, BPF_JEQ, BPF_JMP, BPF_K, BPF_LD, BPF_RET, BPF_W};
-    let step = |code: u32, value: u32| SockFilter::new(code as u16, 0, 0, value);
+fn vlan_filter(vlan: u16) -> [libc::sock_filter; 12] {
+    use libc::{BPF_ABS, BPF_ALU, BPF_AND, BPF_JEQ, BPF_K, BPF_LD, BPF_RET, BPF_W};
     let load = |field: i32| step(BPF_LD | BPF_W | BPF_ABS, (libc::SKF_AD_OFF + field) as u32);
-    // Each jump skips so many steps.
-    let if_equal = |value: u16, then: u8, otherwise: u8| {
-        SockFilter::new((BPF_JMP | BPF_JEQ | BPF_K) as u16, then, otherwise, value.into())
-    };
+    let if_equal =
+        |value: u16, then: u8, otherwise: u8| branch(BPF_JEQ, value.into(), then, otherwise);
     let keep = |len: u32| step(BPF_RET | BPF_K, len);
     [
         // Before Linux 6.2, a group of sockets can't be told to ignore what the host sends.
@@ -88,11 +86,15 @@ fn vlan_filter(vlan: u16) -> [SockFilter; 12] {
     ]
 }
 
+fn set_filter(socket: &Socket, program: &[libc::sock_filter]) -> io::Result<()> {
+    set_program(socket, libc::SOL_SOCKET, libc::SO_ATTACH_FILTER, program)
+}
+
 /// A socket for every protocol, which takes nothing until it gets another filter. The kernel
 /// forgets a frame's VLAN before a socket for MPLS gets it, and this one comes sooner.
 fn muted_socket(interface: u32) -> io::Result<Socket> {
     let socket = packet_socket(interface, 0)?;
-    socket.attach_filter(&[SockFilter::new((libc::BPF_RET | libc::BPF_K) as u16, 0, 0, 0)])?;
+    set_filter(&socket, &[step(libc::BPF_RET | libc::BPF_K, 0)])?;
     set_option(&socket, libc::SOL_PACKET, libc::PACKET_IGNORE_OUTGOING, 1)?;
     bind_to_interface(&socket, interface, libc::ETH_P_ALL as u16).map(|()| socket)
 }
@@ -110,7 +112,7 @@ fn input_sockets(interface: &Interface, vlan: u16, workers: usize) -> io::Result
     }
     // Until they were a group, each would have got its own copy of a frame.
     for socket in &sockets {
-        socket.attach_filter(&vlan_filter(vlan))?;
+        set_filter(socket, &vlan_filter(vlan))?;
     }
     Ok(sockets)
 }

@@ -17,12 +17,12 @@ pub(super) const FIRST_DYNAMIC_PORT: u16 = 49_152;
 /// Each takes four steps. That many fit in 20 KiB, the lowest default of `net.core.optmem_max`.
 const MAX_STRETCHES: usize = 512;
 
-fn step(code: u32, value: u32) -> sock_filter {
+pub(super) fn step(code: u32, value: u32) -> sock_filter {
     sock_filter { code: code as u16, jt: 0, jf: 0, k: value }
 }
 
 /// Skips so many steps if the test holds, and so many if it does not.
-fn branch(test: u32, value: u32, then: u8, otherwise: u8) -> sock_filter {
+pub(super) fn branch(test: u32, value: u32, then: u8, otherwise: u8) -> sock_filter {
     sock_filter { code: (BPF_JMP | test | BPF_K) as u16, jt: then, jf: otherwise, k: value }
 }
 
