@@ -40,9 +40,9 @@ pub use setup::{
     Route, SetupError, Treatment, UDP_PREFIX_LEN, UplinkId,
 };
 pub use status::{
-    Alarm, Bert, BufferFill, ClockState, ClockStatus, Counters, DeviceStatus, DriverStatus,
-    FramingCounters, LineStatus, PathStatus, Percentiles, PlayoutState, ProtectionStatus,
-    PseudowireStatus, RemoteDefects, UplinkStatus,
+    Alarm, Bert, BufferFill, ClockError, ClockState, ClockStatus, Counters, DeviceStatus,
+    DriverStatus, FramingCounters, LineStatus, PathStatus, Percentiles, PlayoutState,
+    ProtectionStatus, PseudowireStatus, RemoteDefects, UplinkStatus,
 };
 pub use time::Time;
 pub use wire::ethernet::{EthernetHeader, Mac};

@@ -188,6 +188,19 @@ pub struct ClockStatus {
     pub offset_ppm: f64,
     /// How far the clock has run ahead of a nominal one.
     pub phase_s: f64,
+    /// None unless it is recovered, and packets have come.
+    pub error: Option<ClockError>,
+}
+
+/// How far a recovered clock is thought to be from the far one, as root mean squares. A change in
+/// the network's least delay that is too slow to tell from the clock's own wander is not in it.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ClockError {
+    /// In time.
+    pub phase_us: f64,
+    /// In rate.
+    pub frequency_ppb: f64,
 }
 
 /// Percentiles of a delay.

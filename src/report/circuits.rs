@@ -3,8 +3,8 @@
 use std::net::Ipv4Addr;
 
 use plesio_dataplane::{
-    Alarm, Bert, BufferFill, ClockMode, ClockState, Counters, Defect, DeviceStatus, Framing,
-    FramingCounters, Label, LineStatus, LineType, Percentiles, Performance, PlayoutState,
+    Alarm, Bert, BufferFill, ClockError, ClockMode, ClockState, Counters, Defect, DeviceStatus,
+    Framing, FramingCounters, Label, LineStatus, LineType, Percentiles, Performance, PlayoutState,
     ProtectionStatus, PseudowireStatus, Quarter, RemoteDefects, Route,
 };
 use serde::{Deserialize, Serialize};
@@ -145,6 +145,7 @@ pub(crate) struct ClockReport {
     pub state: ClockState,
     pub offset_ppm: f64,
     pub phase_s: f64,
+    pub error: Option<ClockError>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -174,6 +175,7 @@ impl LineReport {
                 state: status.clock.state,
                 offset_ppm: status.clock.offset_ppm,
                 phase_s: status.clock.phase_s,
+                error: status.clock.error,
             },
             counters: status.counters,
             shed: status.shed,

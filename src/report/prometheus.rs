@@ -69,6 +69,8 @@ const LINE: &[Metric<LineReport>] = &[
     ("alarm", Each("alarm", || words(&LINE_ALARMS), |it, index| Some(it.alarms.contains(&LINE_ALARMS[index]))), "Whether the line has the alarm"),
     ("clock_state", Each("state", || words(&CLOCK_STATES), |it, index| Some(it.clock.state == CLOCK_STATES[index])), "The state of its clock"),
     ("clock_offset_ratio", Gauge(|it| Some(it.clock.offset_ppm * MICRO)), "Its clock's offset from the nominal rate"),
+    ("clock_phase_error_seconds", Gauge(|it| Some(it.clock.error?.phase_us * MICRO)), "Its recovered clock's estimated error in time"),
+    ("clock_frequency_error_ratio", Gauge(|it| Some(it.clock.error?.frequency_ppb * 1e-9)), "Its recovered clock's estimated error in rate"),
     ("crc_errors_total", Counter(|it| Some(it.counters.crc_errors)), "Blocks received with a wrong CRC"),
     ("frame_losses_total", Counter(|it| Some(it.counters.frame_losses)), "Losses of frame alignment"),
     ("framing_errors_total", Counter(|it| Some(it.counters.framing_errors)), "Wrong frame alignment words"),

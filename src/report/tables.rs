@@ -34,6 +34,7 @@ const LINE: &[Column<LineReport>] = &[
     ("CLOCK", |it| cell_of(&it.clock.mode)),
     ("STATE", |it| cell_of(&it.clock.state)),
     ("PPM", |it| cell_of(&it.clock.offset_ppm)),
+    ("±PPB", |it| cell_of(&it.clock.error.map(|error| error.frequency_ppb.ceil() as u64))),
     ("SYNC", |it| cell_of(&it.bert.as_ref().map(|bert| bert.sync))),
     ("BIT ERRORS", |it| cell_of(&it.bert.as_ref().map(|bert| bert.errors))),
     ("TEST", |it| cell_of(&it.testing.as_ref().map(|testing| &testing.test))),

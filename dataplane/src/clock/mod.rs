@@ -1,8 +1,15 @@
 //! Line clocks: counting bits against time, and recovering a far end's rate.
 
+mod bank;
 mod bit_clock;
+mod estimator;
+mod event;
+mod filter;
+mod load;
+mod noise;
 mod recovery;
-mod tracker;
+#[cfg(test)]
+mod tests;
 mod window;
 
 pub(crate) use bit_clock::BitClock;
@@ -10,6 +17,9 @@ pub(crate) use recovery::{Recovery, Sample};
 use serde::{Deserialize, Serialize};
 
 use crate::Time;
+
+/// The furthest that a line is steered from its nominal rate.
+const PULL_RANGE: f64 = 250e-6;
 
 /// What sets the pace of a line's CE-bound bits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -52,21 +62,5 @@ impl CommonClock {
         let whole = (nanos / SECOND).wrapping_mul(frequency).wrapping_add(rest / SECOND);
         let fraction = ((rest % SECOND) << 32) / SECOND;
         whole << 32 | fraction
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use proptest::prelude::*;
-
-    use super::*;
-
-    proptest! {
-        #[test]
-        fn ticks_are_exact(nanos: u64, frequency: u32) {
-            let exact = ((u128::from(nanos) * u128::from(frequency)) << 32) / 1_000_000_000;
-            let clock = CommonClock::new(Time::ZERO, nanos, 0.0);
-            prop_assert_eq!(clock.ticks(Time::ZERO, frequency), exact as u64);
-        }
     }
 }

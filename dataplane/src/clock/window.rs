@@ -1,71 +1,105 @@
-//! Reduces up to a few seconds of packets to one measurement.
+//! Reduces about a second of packets to one measurement.
 
 use crate::Time;
 
-/// How many of the earliest packets are kept.
-const RANKS: usize = 8;
+/// A window stays open until it has this many packets.
+const LEAST_PACKETS: u32 = 16;
+const NANOSECOND: f64 = 1e-9;
 
-/// Statistics of how much earlier each packet came than predicted, in seconds.
+/// How early a window's packets came, in seconds, against a nominal clock.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Measurement {
+    /// The middle of the window.
+    pub at: Time,
+    /// That of the least-delayed packet.
+    pub floor: f64,
+    /// The mean, without the stragglers. None if most packets were such.
+    pub mean: Option<f64>,
+    /// The error that a wrong guess of the frequency may have put into `floor`.
+    pub smear: f64,
+}
+
+impl Measurement {
+    /// How much longer than the least-delayed packet the others took. No clock has a part in it.
+    pub(super) fn queueing(&self) -> Option<f64> {
+        self.mean.map(|mean| self.floor - mean)
+    }
+}
+
+/// What is expected of a window as it opens. Times are in seconds.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Forecast {
+    /// The line's own phase, and its frequency offset, which stays as it is during the window.
+    pub own_phase: f64,
+    pub own_frequency: f64,
+    /// The far clock's frequency offset, and its standard deviation.
+    pub frequency: f64,
+    pub frequency_deviation: f64,
+    /// A packet that comes later than this is a straggler, such as a host's pause makes.
+    pub straggler_limit: f64,
+}
+
+/// What every packet touches comes first, up to `forecast`. That is in nanoseconds, and has the
+/// forecast's slope taken out.
+#[repr(C)]
 pub(super) struct Window {
-    pub opened: Time,
+    opened: Time,
+    closes: Time,
     /// The time of the packet that was added last.
     pub last: Time,
-    pub count: u32,
-    /// The time of the packet that came earliest against its prediction.
-    pub earliest_at: Time,
-    /// The largest values, in descending order.
-    earliest: [f64; RANKS],
+    slope: f64,
+    straggler_limit: f64,
+    floor: f64,
     sum: f64,
-    /// In `sum`, a packet counts as at most this much later than the earliest.
-    clip: f64,
+    count: u32,
+    stragglers: u32,
+    forecast: Forecast,
 }
 
 impl Window {
-    pub(super) fn new(opened: Time, clip: f64) -> Window {
-        let earliest = [f64::NEG_INFINITY; RANKS];
-        Window { opened, last: opened, count: 0, earliest_at: opened, earliest, sum: 0.0, clip }
+    pub(super) fn new(opened: Time, length: f64, forecast: Forecast) -> Window {
+        Window {
+            opened,
+            closes: opened.shifted((length / NANOSECOND) as i64),
+            last: opened,
+            slope: forecast.own_frequency - forecast.frequency,
+            straggler_limit: (forecast.straggler_limit - forecast.own_phase) / NANOSECOND,
+            floor: f64::NEG_INFINITY,
+            sum: 0.0,
+            count: 0,
+            stragglers: 0,
+            forecast,
+        }
     }
 
-    #[inline]
-    pub(super) fn add(&mut self, earliness: f64, at: Time) {
-        self.sum += earliness.max(self.earliest[0] - self.clip);
+    /// Adds a packet that came so many nanoseconds early, by the line's own clock. Returns whether
+    /// the window is now complete.
+    #[inline(always)]
+    pub(super) fn add(&mut self, nanos: f64, at: Time) -> bool {
+        let earliness = nanos + self.slope * at.nanos_after(self.opened) as f64;
+        if earliness > self.floor {
+            self.floor = earliness;
+        }
+        if earliness > self.straggler_limit {
+            self.sum += earliness;
+        } else {
+            self.stragglers += 1;
+        }
         self.count += 1;
         self.last = at;
-        if earliness <= self.earliest[RANKS - 1] {
-            return;
+        at >= self.closes && self.count >= LEAST_PACKETS
+    }
+
+    pub(super) fn measurement(&self) -> Measurement {
+        let half = self.last.seconds_after(self.opened) / 2.0;
+        let offset = self.forecast.own_phase + self.forecast.frequency * half;
+        let timely = self.count - self.stragglers;
+        let mean = (timely >= self.count / 4).then(|| self.sum / f64::from(timely));
+        Measurement {
+            at: self.opened.shifted((half / NANOSECOND) as i64),
+            floor: offset + self.floor * NANOSECOND,
+            mean: mean.map(|mean| offset + mean * NANOSECOND),
+            smear: self.forecast.frequency_deviation * half,
         }
-        let rank = self.earliest.partition_point(|&earlier| earlier >= earliness);
-        self.earliest.copy_within(rank..RANKS - 1, rank + 1);
-        self.earliest[rank] = earliness;
-        if rank == 0 {
-            self.earliest_at = at;
-        }
-    }
-
-    /// Whether there are enough packets for the earliest ones to mean something.
-    pub(super) fn is_ranked(&self) -> bool {
-        self.count as usize >= 2 * RANKS
-    }
-
-    pub(super) fn earliest(&self) -> f64 {
-        self.earliest[0]
-    }
-
-    pub(super) fn mean(&self) -> f64 {
-        self.sum / f64::from(self.count)
-    }
-
-    pub(super) fn middle(&self) -> Time {
-        self.opened.shifted(self.last.nanos_after(self.opened) / 2)
-    }
-
-    /// The spread of the earliest packets. It is small when many of them met no queue at all.
-    pub(super) fn scatter(&self) -> f64 {
-        self.earliest[0] - self.earliest[RANKS - 1]
-    }
-
-    /// The queueing delay of a typical packet, which tells the network's load.
-    pub(super) fn queueing(&self) -> f64 {
-        self.earliest[RANKS - 1] - self.mean()
     }
 }

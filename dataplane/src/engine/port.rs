@@ -192,7 +192,8 @@ impl Port {
             (None, _) => ClockState::FreeRun,
         };
         let clock = &self.attachment.ce_bound;
-        ClockStatus { state, offset_ppm: clock.ppm(), phase_s: clock.phase(now) }
+        let error = self.recovered_clock.as_ref().and_then(|it| it.recovery.error(clock, now));
+        ClockStatus { state, offset_ppm: clock.ppm(), phase_s: clock.phase(now), error }
     }
 
     pub(super) fn alarm(&self) -> Option<Alarm> {
