@@ -63,9 +63,12 @@ pub(super) struct Args {
     /// The source's offset
     #[arg(long, default_value_t = 50.0, allow_negative_numbers = true)]
     ppm: f64,
-    /// How far the source's frequency swings each way, once in 1,000 s
+    /// How far the source's frequency swings each way
     #[arg(long, value_name = "PPB", default_value_t = 0.0)]
     wander: f64,
+    /// The time of one such swing
+    #[arg(long, value_name = "TIME", default_value = "1000s", value_parser = units::duration)]
+    wander_period: Duration,
     /// The whole buffer
     #[arg(long, value_name = "TIME", default_value = "8ms", value_parser = units::duration)]
     jitter_buffer: Duration,
@@ -126,13 +129,18 @@ fn experiment(args: &Args) -> Result<Experiment> {
         args.duration >= Duration::from_secs(1) && args.settle + args.duration <= LONGEST_RUN,
         refuse("--duration must be at least 1 s, and with --settle at most 7 d")
     );
-    let &Args { ppm, wander, settle, duration, seed, .. } = args;
+    ensure!(
+        args.wander_period >= Duration::from_secs(1),
+        refuse("--wander-period must be at least 1 s")
+    );
+    let &Args { ppm, wander, wander_period, settle, duration, seed, .. } = args;
     Ok(Experiment {
         line: LineSetup::new(format, clock),
         service,
         treatment,
         ppm,
         wander_ppb: wander,
+        wander_period,
         settle,
         duration,
         seed,
@@ -173,6 +181,10 @@ fn judge(name: &str, experiment: &Experiment, outcome: &Outcome) -> Value {
     let time_error_range = wander::mtie(errors, errors.len() - 1).unwrap_or(0.0);
     let needed = 2.0 * (most - least + time_error_range);
     let smallest_buffer = experiment.service.jitter_buffers().start().as_secs_f64();
+    let root_mean_square = |which: usize| {
+        let squares = outcome.rate_errors.iter().map(|errors| errors[which].powi(2));
+        (squares.sum::<f64>() / outcome.rate_errors.len() as f64).sqrt()
+    };
     json!({
         "name": name,
         "slips": outcome.counters.slips + outcome.counters.recentres,
@@ -185,6 +197,8 @@ fn judge(name: &str, experiment: &Experiment, outcome: &Outcome) -> Value {
         "within_mask": worst("mask_ratio") <= 1.0,
         "tdev_us": worst("tdev_us"),
         "frequency_error_ppb": drift / (SAMPLE_INTERVAL * window as u32).as_secs_f64() * 1e9,
+        "rms_error_ppb": root_mean_square(0),
+        "estimated_error_ppb": root_mean_square(1),
         "buffer_needed_us": (needed.max(smallest_buffer) * 1e6).ceil(),
         "wander": points,
     })

@@ -1,31 +1,34 @@
 //! Two engines in virtual time, with a modelled network between them.
 
+mod bursts;
+mod host_clock;
 pub(crate) mod network;
+mod oscillator;
+mod pauses;
 pub(crate) mod trace;
 pub(crate) mod wander;
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
-use std::f64::consts::TAU;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use host_clock::HostClock;
 use network::Network;
+use oscillator::Oscillator;
 use plesio_dataplane::{
-    Bert, ClockState, CommonClock, Counters, DriverStatus, Engine, EthernetHeader, Forwarding,
-    Label, Line, LineId, LineSetup, Mac, NextHop, PseudowireId, PseudowireSetup, Route, Service,
-    Time, Timeslots, Treatment,
+    Bert, ClockState, Counters, DriverStatus, Engine, EthernetHeader, Forwarding, Label, Line,
+    LineId, LineSetup, Mac, NextHop, PseudowireId, PseudowireSetup, Route, Service, Time,
+    Timeslots, Treatment,
 };
 use plesio_nic::line::pattern::{Pattern, PatternOptions};
 use plesio_nic::uplink::memory::Wire;
 
 pub(crate) const SAMPLE_INTERVAL: Duration = Duration::from_millis(25);
-/// The seconds in one cycle of the source's wander, about that of a room's air conditioning.
-const WANDER_PERIOD: f64 = 1000.0;
 const LINE: LineId = LineId(0);
 const PSEUDOWIRE: PseudowireId = PseudowireId(0);
-/// The far host's own clock runs fast by one part in this many, which is 8 ppm.
-const FAR_HOST_ERROR: u64 = 125_000;
+/// How fast the far host's own clock runs.
+const FAR_HOST_PPM: f64 = 8.0;
 
 pub(crate) struct Experiment {
     /// The far line, which plays the circuit. The near line is the source, and is `ppm` off nominal.
@@ -34,6 +37,7 @@ pub(crate) struct Experiment {
     pub treatment: Treatment,
     pub ppm: f64,
     pub wander_ppb: f64,
+    pub wander_period: Duration,
     pub settle: Duration,
     pub duration: Duration,
     pub seed: u64,
@@ -44,6 +48,8 @@ pub(crate) struct Outcome {
     pub time_errors: Vec<f64>,
     /// The least and greatest delay of each second, in seconds; not a number if no packet came.
     pub delays: Vec<[f64; 2]>,
+    /// The far line's error in rate at each such sample, in ppb: as it is, and as the line says.
+    pub rate_errors: Vec<[f64; 2]>,
     pub counters: Counters,
     pub bert: Bert,
     pub locked_at: Option<Duration>,
@@ -52,8 +58,7 @@ pub(crate) struct Outcome {
 /// A customer whose oscillator wanders.
 struct Wandering {
     pattern: Box<dyn Line>,
-    ppm: f64,
-    wander_ppm: f64,
+    oscillator: Oscillator,
     seconds: f64,
 }
 
@@ -66,7 +71,7 @@ impl Line for Wandering {
     fn write(&mut self, _: &[u8], _: Time) {}
 
     fn offset_ppm(&self) -> f64 {
-        self.ppm + self.wander_ppm * (TAU * self.seconds / WANDER_PERIOD).sin()
+        self.oscillator.ppm_at(self.seconds)
     }
 
     fn set_bundles(&mut self, bundles: &[Timeslots]) {
@@ -76,16 +81,6 @@ impl Line for Wandering {
     fn status(&self) -> DriverStatus {
         self.pattern.status()
     }
-}
-
-/// What the far host's clock reads at a true time.
-fn far_time(time: Time) -> Time {
-    Time::from_nanos(time.as_nanos() + time.as_nanos() / FAR_HOST_ERROR)
-}
-
-/// The first true time at which the far host's clock has reached `time`.
-fn true_time(time: Time) -> Time {
-    Time::from_nanos(time.as_nanos() - time.as_nanos() / (FAR_HOST_ERROR + 1))
 }
 
 /// The packets in the network, in the order of their arrival.
@@ -142,25 +137,30 @@ impl Experiment {
             forwarding.route = Some(Route::new(uplink, next_hop, vec![Label::FIRST_UNRESERVED]));
         } else {
             forwarding.in_label = Some(Label::FIRST_UNRESERVED);
-            engine.set_common_clock(CommonClock::new(
-                Time::ZERO,
-                0,
-                -1e6 / (FAR_HOST_ERROR + 1) as f64,
-            ));
         }
         engine.set_forwarding(PSEUDOWIRE, &forwarding, Time::ZERO);
         Ok((engine, wire))
     }
 
+    /// The source's, and the far host's.
+    fn oscillators(&self, are_crystals: bool) -> [Oscillator; 2] {
+        let mut source = Oscillator::steady(self.ppm);
+        let mut far_host = Oscillator::steady(FAR_HOST_PPM);
+        source.add_wander(self.wander_ppb, self.wander_period.as_secs_f64());
+        if are_crystals {
+            let mut rng = fastrand::Rng::with_seed(!self.seed);
+            source.add_crystal(&mut rng);
+            far_host.add_crystal(&mut rng);
+        }
+        [source, far_host]
+    }
+
     /// Calls `progress` for each simulated second.
     pub(crate) fn run(&self, mut network: Network<'_>, progress: impl Fn()) -> Result<Outcome> {
         let pattern = || PatternOptions::new(Pattern::Prbs15).open(self.line.format);
-        let source = Wandering {
-            pattern: pattern(),
-            ppm: self.ppm,
-            wander_ppm: self.wander_ppb / 1e3,
-            seconds: 0.0,
-        };
+        let [oscillator, far_oscillator] = self.oscillators(network.has_crystals());
+        let source = Wandering { pattern: pattern(), oscillator, seconds: 0.0 };
+        let mut far_host = HostClock::new(far_oscillator);
         // Loop timing makes the near line's clock show the source's phase.
         let (mut near, near_wire) = self.engine(
             LineSetup::new(self.line.format, plesio_dataplane::ClockMode::Loop),
@@ -170,6 +170,7 @@ impl Experiment {
         let (mut far, far_wire) = self.engine(self.line, pattern(), false)?;
         let mut in_flight = InFlight::default();
         let mut time_errors = Vec::new();
+        let mut rate_errors = Vec::new();
         let mut delays = Vec::new();
         let mut locked_at = None;
         let mut near_due = Time::ZERO;
@@ -178,8 +179,10 @@ impl Experiment {
         while now.since(Time::ZERO) < self.settle + self.duration {
             if now.as_nanos().is_multiple_of(1_000_000_000) {
                 delays.push([f64::NAN; 2]);
+                far.set_common_clock(far_host.common_clock(now));
                 progress();
             }
+            far_host.follow(now);
             now = now + SAMPLE_INTERVAL;
             while near_due <= now {
                 let sent_at = near_due;
@@ -202,24 +205,29 @@ impl Experiment {
                 if arrival == Some(next) {
                     in_flight.deliver_next(&far_wire);
                 }
-                let due = far.turn(far_time(next)).context("a line is always due")?;
-                far_due = true_time(due).max(next);
+                let due = far.turn(far_host.reading(next)).context("a line is always due")?;
+                far_due = far_host.true_time(due).max(next);
             }
             let source = near.clock_status(LINE, now).context("the lines exist")?;
-            let recovered = far.clock_status(LINE, far_time(now)).context("the lines exist")?;
+            let recovered =
+                far.clock_status(LINE, far_host.reading(now)).context("the lines exist")?;
             if locked_at.is_none() && recovered.state == ClockState::Locked {
                 locked_at = Some(now.since(Time::ZERO));
             }
             if now.since(Time::ZERO) >= self.settle {
                 // The recovered phase is measured by the far host's clock, which is itself ahead.
-                let far_host_lead = far_time(now).since(now).as_secs_f64();
-                time_errors.push(recovered.phase_s + far_host_lead - source.phase_s);
+                time_errors.push(recovered.phase_s + far_host.lead(now) - source.phase_s);
+                let ppm =
+                    recovered.offset_ppm + far_host.ppm() * (1.0 + recovered.offset_ppm / 1e6);
+                let said = recovered.error.map_or(f64::NAN, |error| error.frequency_ppb);
+                rate_errors.push([1e3 * (ppm - source.offset_ppm), said]);
             }
         }
         let status = far.pseudowire_status(PSEUDOWIRE, now).context("the circuit exists")?;
         let line = far.line_status(LINE, now).context("the circuit exists")?;
         Ok(Outcome {
             time_errors,
+            rate_errors,
             delays,
             counters: status.counters,
             bert: line.driver.bert.unwrap_or_default(),

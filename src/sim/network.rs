@@ -2,11 +2,15 @@
 //!
 //! At each switch the link is busy as often as its load says. With strict priority our packet then
 //! waits for the remainder of one frame. In a FIFO it waits for a geometric number of such remainders, which
-//! is exact for Poisson traffic. Delays are independent from hop to hop and from packet to packet.
+//! is exact for Poisson traffic. Unless that traffic comes in [bursts](super::bursts), delays are
+//! independent from hop to hop and from packet to packet.
 
 use std::time::Duration;
 
 use plesio_dataplane::Time;
+
+use super::bursts::Bursts;
+use super::pauses::Pauses;
 
 const SWITCHES: usize = 10;
 /// Storing and forwarding, switching, and the fibre.
@@ -19,6 +23,10 @@ const HIGH_LOAD: f64 = 0.8;
 const LOW_LOAD: f64 = 0.2;
 const CONGESTED_LOAD: f64 = 0.98;
 const CONGESTION_TIME: f64 = 10.0;
+/// Beyond this load, a burst's wait is in its backlog.
+const HIGHEST_SMOOTH_LOAD: f64 = 0.9;
+/// The rate at which `adjtime` slews a clock.
+const SLEW_RATE: f64 = 500e-6;
 /// The mean number of packets in a burst of loss.
 const MEAN_BURST: f64 = 5.0;
 
@@ -40,6 +48,16 @@ pub(crate) enum Scenario {
     Congestion,
     /// A longer route, and back
     Reroute,
+    /// A sender that is paced by its system clock, which NTP slews
+    Slew,
+    /// 80% load in bursts
+    Bursts,
+    /// Hosts that wake late, and pause
+    Pauses,
+    /// A plain crystal at each end
+    Crystal,
+    /// Bursts, pauses and crystals together
+    Server,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
@@ -62,6 +80,18 @@ pub(crate) struct Conditions {
     /// How much longer the other route is
     #[arg(long, value_name = "TIME", default_value = "200us", value_parser = crate::config::units::duration)]
     route_change: Duration,
+    /// How much time NTP slews out
+    #[arg(long, value_name = "TIME", default_value = "1ms", value_parser = crate::config::units::duration)]
+    slew: Duration,
+    /// Add the bursts of that scenario
+    #[arg(long, conflicts_with = "trace")]
+    bursts: bool,
+    /// Add the pauses of that scenario
+    #[arg(long)]
+    pauses: bool,
+    /// Add the crystals of that scenario
+    #[arg(long)]
+    crystal: bool,
 }
 
 fn share(text: &str) -> Result<f64, String> {
@@ -86,38 +116,58 @@ pub(crate) struct Network<'a> {
     rng: fastrand::Rng,
     is_in_burst: bool,
     packets: usize,
+    /// At each switch, or none if the cross traffic is smooth.
+    bursts: Vec<Bursts>,
+    /// At each host, or none if they are always on time.
+    pauses: Vec<Pauses>,
 }
 
 impl<'a> Network<'a> {
     pub(crate) fn new(
         source: Source<'a>,
-        conditions: Conditions,
+        mut conditions: Conditions,
         settle: Duration,
         duration: Duration,
         seed: u64,
     ) -> Network<'a> {
         let start = settle.as_secs_f64();
         let length = duration.as_secs_f64();
+        if let Source::Model(scenario) = source {
+            conditions.bursts |= matches!(scenario, Scenario::Bursts | Scenario::Server);
+            conditions.pauses |= matches!(scenario, Scenario::Pauses | Scenario::Server);
+            conditions.crystal |= matches!(scenario, Scenario::Crystal | Scenario::Server);
+        }
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let bursty_switches = if conditions.bursts { SWITCHES } else { 0 };
+        let pausing_hosts = if conditions.pauses { 2 } else { 0 };
         Network {
+            bursts: (0..bursty_switches).map(|_| Bursts::new(&mut rng)).collect(),
+            pauses: (0..pausing_hosts).map(|_| Pauses::default()).collect(),
             source,
             conditions,
             start,
             length,
-            rng: fastrand::Rng::with_seed(seed),
+            rng,
             is_in_burst: false,
             packets: 0,
         }
     }
 
+    pub(super) fn has_crystals(&self) -> bool {
+        self.conditions.crystal
+    }
+
     /// The next packet's delay in seconds, or `None` if it is lost.
     pub(crate) fn delay(&mut self, sent: Time) -> Option<f64> {
         self.packets += 1;
-        let delay = match self.source {
+        let time = sent.as_nanos() as f64 * 1e-9;
+        let mut delay = match self.source {
             Source::Trace(delays) => delays[(self.packets - 1) % delays.len()]?.into(),
-            Source::Model(scenario) => {
-                self.modelled(scenario, sent.as_nanos() as f64 * 1e-9 - self.start)?
-            }
+            Source::Model(scenario) => self.modelled(scenario, time - self.start)?,
         };
+        for host in &mut self.pauses {
+            delay += host.lateness(time, &mut self.rng);
+        }
         let Conditions { loss, reorder, .. } = self.conditions;
         // A two-state (Gilbert) model, whose long-run share of lost packets is `loss`.
         let loss_chance = if self.is_in_burst {
@@ -147,12 +197,31 @@ impl<'a> Network<'a> {
             Scenario::Reroute if is_within(self.length / 3.0) => {
                 delay += self.conditions.route_change.as_secs_f64();
             }
+            // Its clock is slowed, so its packets leave later and later.
+            Scenario::Slew => {
+                let slewed = SLEW_RATE * (time - self.length / 3.0);
+                delay += slewed.clamp(0.0, self.conditions.slew.as_secs_f64());
+            }
             _ => {}
         }
-        for _ in 0..SWITCHES {
-            delay += self.wait(load)?;
+        for switch in 0..SWITCHES {
+            delay += match self.conditions.bursts {
+                true => self.wait_in_bursts(switch, load, time + self.start)?,
+                false => self.wait(load)?,
+            };
         }
         Some(delay)
+    }
+
+    /// Priority passes the backlog, but finds the link busy for as long as there is one.
+    fn wait_in_bursts(&mut self, switch: usize, mean_load: f64, time: f64) -> Option<f64> {
+        self.bursts[switch].run_until(time, mean_load, &mut self.rng);
+        let Bursts { backlog, load, .. } = self.bursts[switch];
+        match self.conditions.queue {
+            Queueing::Priority if backlog > 0.0 => self.wait(1.0),
+            Queueing::Priority => self.wait(load.min(1.0)),
+            Queueing::Fifo => Some(backlog + self.wait(load.min(HIGHEST_SMOOTH_LOAD))?),
+        }
     }
 
     /// The seconds that a packet waits at one switch, or `None` if the queue is full.
@@ -184,8 +253,16 @@ mod tests {
         for (queue, expected) in
             [(Queueing::Priority, 0.8 * rest), (Queueing::Fifo, 0.8 * rest / (1.0 - 0.8))]
         {
-            let conditions =
-                Conditions { queue, loss: 0.1, reorder: 0.0, route_change: Duration::ZERO };
+            let conditions = Conditions {
+                queue,
+                loss: 0.1,
+                reorder: 0.0,
+                route_change: Duration::ZERO,
+                slew: Duration::ZERO,
+                bursts: false,
+                pauses: false,
+                crystal: false,
+            };
             let mut network = Network::new(
                 Source::Model(Scenario::Steady),
                 conditions,

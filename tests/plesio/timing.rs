@@ -17,7 +17,7 @@ fn adaptive_recovery_stays_inside_the_mask_and_16_ppb() {
         for result in results {
             let number = |key: &str| result[key].as_f64().unwrap();
             assert!(
-                number("mask_ratio") < 1.0
+                number("mask_ratio") < 0.25
                     && number("frequency_error_ppb") < 16.0
                     && number("slips") == 0.0,
                 "{line} {ppm}: {result}"
@@ -28,9 +28,36 @@ fn adaptive_recovery_stays_inside_the_mask_and_16_ppb() {
 }
 
 #[test]
+fn adaptive_recovery_follows_a_crystal_and_knows_its_own_error() {
+    let cases = [
+        ("step --wander 100 --wander-period 850s", 0.5),
+        ("steady --wander 1000 --wander-period 1100s", 1.0),
+        ("reroute --route-change 5us --wander 100", 1.0),
+        ("crystal --pauses", 1.0),
+    ];
+    for (line, seed) in [("e1", 5), ("t1", 6)] {
+        for (case, limit) in cases {
+            let result =
+                &simulate(&format!("{case} --line {line} --seed {seed} --duration 1200s"))[0];
+            let number = |key: &str| result[key].as_f64().unwrap();
+            assert!(number("mask_ratio") < limit && result["bit_errors"] == 0, "{case}: {result}");
+            let honesty = number("estimated_error_ppb") / number("rms_error_ppb");
+            assert!((0.7..1.5).contains(&honesty), "{case}: {result}");
+        }
+    }
+}
+
+#[test]
+fn a_ramp_a_slew_and_bursts_leave_a_steady_clock_alone() {
+    for result in simulate("ramp slew bursts --line t1 --seed 7 --duration 1200s") {
+        assert!(result["mask_ratio"].as_f64().unwrap() < 0.25 && result["slips"] == 0, "{result}");
+    }
+}
+
+#[test]
 fn differential_recovery_ignores_delay_variation() {
     for result in simulate(
-        "step reroute --clock differential --queue fifo --reorder 0.2 --settle 60s --duration 300s",
+        "step reroute --clock differential --queue fifo --reorder 0.2 --crystal --settle 60s --duration 300s",
     ) {
         assert!(
             result["mask_ratio"].as_f64().unwrap() < 0.25 && result["bit_errors"] == 0,
@@ -81,6 +108,8 @@ fn replay_recovers_the_clock_of_a_jittered_capture() {
         (&report["lines"][0]["clock"]["state"], &report["lines"][0]["bert"]["errors"]),
         (&"locked".into(), &0.into())
     );
+    let said = report["lines"][0]["clock"]["error"]["frequency_ppb"].as_f64().unwrap();
+    assert!((0.01..16.0).contains(&said), "{said}");
     let csv = String::from_utf8(folder.read("phase.csv")).unwrap();
     assert!(csv.starts_with("time_s,phase_s\n"));
     let error = |row: &str| {
