@@ -7,7 +7,7 @@ use std::time::Duration;
 use plesio_dataplane::*;
 use plesio_nic::line::pattern::{Pattern, PatternOptions};
 use plesio_nic::uplink::handover::{self, Owners};
-use plesio_nic::uplink::{Port, memory, socket};
+use plesio_nic::uplink::{Port, Stamping, memory, socket};
 
 /// Loses some frames and damages others, so that the rarer paths run too.
 struct Rough(Box<dyn Uplink>, u32);
@@ -182,7 +182,7 @@ fn over_udp_with_a_hand_over() {
     for label in 16..30 {
         owners.set(Label::new(label).unwrap(), label as usize % 2);
     }
-    let ports = socket::open_udp(address, 1500, 2).unwrap();
+    let ports = socket::open_udp_marked(address, 0, Stamping::Kernel, 1500, 2).unwrap();
     let shares = handover::share(ports, 2, &owners, 1500).unwrap();
     assert_eq!(allocations(Box::new(AllShares(shares)), NextHop::Udp(address)), 0);
 }
@@ -198,7 +198,9 @@ fn over_af_xdp() {
     let open = || {
         let interface = plesio_nic::netlink::Netlink::open()?.interface("lo")?;
         let station = plesio_nic::uplink::Station { mac: Mac([0; 6]), vlan: None };
-        plesio_nic::uplink::af_xdp::open(&interface, station, 4096, 1)
+        let mut settings = plesio_nic::uplink::af_xdp::Settings::new(interface.mtu);
+        settings.stamping = Stamping::Kernel;
+        plesio_nic::uplink::af_xdp::open_with(&interface, station, settings, 1)
     };
     assert_eq!(
         allocations(namespace.enter(|| Ok(open())).unwrap().unwrap().remove(0).driver, ETHERNET),

@@ -102,8 +102,39 @@ pub trait Line: Any + Send {
     }
 }
 
-/// Takes a burst of frames that all begin at one layer.
-pub type Deliver<'a> = dyn FnMut(Layer, &[&[u8]]) + 'a;
+/// Frames that an uplink hands over together.
+#[derive(Clone, Copy, Debug)]
+pub struct Burst<'a> {
+    /// Where they all begin.
+    pub layer: Layer,
+    /// Each whole, from that layer on.
+    pub frames: &'a [&'a [u8]],
+    /// When each frame arrived, by the engine's clock. A driver that never knows leaves it empty.
+    /// A frame without a stamp counts as arriving when the engine gets it.
+    pub stamps: &'a [Option<Time>],
+}
+
+impl<'a> Burst<'a> {
+    /// One from a driver that knows no arrival times.
+    pub fn unstamped(layer: Layer, frames: &'a [&'a [u8]]) -> Burst<'a> {
+        Burst { layer, frames, stamps: &[] }
+    }
+
+    /// When the frame at `index` arrived, if the driver knows.
+    #[inline(always)]
+    pub fn stamp(&self, index: usize) -> Option<Time> {
+        self.stamps.get(index).copied().flatten()
+    }
+
+    /// Each frame, with its stamp.
+    #[inline]
+    pub fn stamped_frames(self) -> impl Iterator<Item = (&'a [u8], Option<Time>)> {
+        self.frames.iter().enumerate().map(move |(index, frame)| (*frame, self.stamp(index)))
+    }
+}
+
+/// Takes a burst from an uplink.
+pub type Deliver<'a> = dyn FnMut(Burst<'_>) + 'a;
 
 /// A way into the packet network.
 pub trait Uplink: Any + Send {
@@ -119,10 +150,10 @@ pub trait Uplink: Any + Send {
     /// label stack on. Returns true if more may be waiting.
     fn receive(&mut self, deliver: &mut dyn FnMut(&[&[u8]])) -> bool;
 
-    /// The same for whole frames, in whatever encapsulation, with the layer at which they begin.
+    /// The same for whole frames, in whatever encapsulation, with the times of their arrival.
     /// This is what the engine calls. A driver that has only MPLS packets can leave it as it is.
     fn receive_frames(&mut self, deliver: &mut Deliver<'_>) -> bool {
-        self.receive(&mut |packets| deliver(Layer::Mpls, packets))
+        self.receive(&mut |packets| deliver(Burst::unstamped(Layer::Mpls, packets)))
     }
 
     /// The port's address has changed. Frames for the `former` one are accepted too, so that

@@ -26,7 +26,7 @@ mod time;
 mod wire;
 
 pub use clock::{ClockMode, CommonClock};
-pub use driver::{Deliver, Demand, Line, Supply, Uplink};
+pub use driver::{Burst, Deliver, Demand, Line, Supply, Uplink};
 pub use engine::{BatchCounts, Engine, PacketPath};
 pub use framer::{BLOCK_FRAMES, Block, Deframer, Framer, PerTimeslot};
 pub use kernels::{Kernels, Selection};
@@ -42,7 +42,7 @@ pub use setup::{
 pub use status::{
     Alarm, Bert, BufferFill, ClockError, ClockState, ClockStatus, Counters, DeviceStatus,
     DriverStatus, FramingCounters, LineStatus, PathStatus, Percentiles, PlayoutState,
-    ProtectionStatus, PseudowireStatus, RemoteDefects, UplinkStatus,
+    ProtectionStatus, PseudowireStatus, RemoteDefects, TimestampSource, UplinkStatus,
 };
 pub use time::Time;
 pub use wire::ethernet::{EthernetHeader, Mac};

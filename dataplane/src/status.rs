@@ -298,6 +298,19 @@ pub struct LineStatus {
     pub driver: DriverStatus,
 }
 
+/// Who notes when a packet arrives. The earlier on its way that is, the greater the value.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum TimestampSource {
+    /// The worker, once it has the packet in hand.
+    Worker,
+    /// The kernel's network stack, for a socket.
+    Socket,
+    /// The XDP program.
+    Xdp,
+}
+
 /// An uplink's packet counts, at one engine.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
@@ -305,6 +318,8 @@ pub struct LineStatus {
 pub struct UplinkStatus {
     /// How the driver moves frames, where it has a choice.
     pub mode: Option<String>,
+    /// Who timed the last frame. None before the first, and from a driver that has no stamps.
+    pub timestamps: Option<TimestampSource>,
     /// Handed to the engine.
     pub rx: u64,
     /// Queued by the engine.
@@ -317,4 +332,6 @@ pub struct UplinkStatus {
     pub rx_dropped: u64,
     /// Queued, and then refused by the device or the kernel.
     pub tx_dropped: u64,
+    /// Frames that the worker had to time, because the kernel's stamp was missing or implausible.
+    pub unstamped: u64,
 }

@@ -3,6 +3,7 @@
 use std::net::Ipv4Addr;
 
 use plesio_dataplane::Mac;
+use plesio_nic::uplink::Stamping;
 use plesio_nic::uplink::socket::{EXPEDITED_FORWARDING, UDP_PORT};
 
 use super::section::{Result, Section, host_address, whole_number};
@@ -15,6 +16,7 @@ pub(super) const KEYS: &[&str] = &[
     "next-hop",
     "next-hop-mac",
     "link-discovery",
+    "timestamps",
     "ring-size",
     "zero-copy",
     "port",
@@ -59,6 +61,7 @@ pub(crate) struct UplinkConfig {
     pub next_hop: Option<Ipv4Addr>,
     pub next_hop_mac: Option<Mac>,
     pub has_link_discovery: bool,
+    pub stamping: Stamping,
 }
 
 impl UplinkConfig {
@@ -78,8 +81,8 @@ impl UplinkConfig {
 
     /// Whether a reload can turn this one into `other`.
     pub(crate) fn has_same_device(&self, other: &UplinkConfig) -> bool {
-        (&self.driver, &self.interface, self.vlan, self.mtu)
-            == (&other.driver, &other.interface, other.vlan, other.mtu)
+        (&self.driver, &self.interface, self.vlan, self.mtu, self.stamping)
+            == (&other.driver, &other.interface, other.vlan, other.mtu, other.stamping)
     }
 }
 
@@ -92,6 +95,7 @@ pub(super) fn read(section: &Section<'_>) -> Result<UplinkConfig> {
         ("udp", udp),
     ];
     let read_driver = section.choice("driver", &drivers)?.unwrap_or(af_xdp);
+    let stampings = [("auto", Stamping::Kernel), ("worker", Stamping::Worker)];
     let mut uplink = UplinkConfig {
         driver: read_driver(section)?,
         interface: section.text("interface")?,
@@ -100,6 +104,7 @@ pub(super) fn read(section: &Section<'_>) -> Result<UplinkConfig> {
         next_hop: section.address("next-hop")?,
         next_hop_mac: None,
         has_link_discovery: false,
+        stamping: section.choice("timestamps", &stampings)?.unwrap_or(Stamping::Kernel),
     };
     if !matches!(uplink.driver, UplinkDriver::Udp { .. }) {
         uplink.vlan = section.number("vlan", 1..=4094)?;

@@ -317,6 +317,8 @@ impl Uplinks {
     pub(super) fn own_status(&self, index: usize) -> UplinkStatus {
         let Entry { device, past, .. } = &self.entries[index];
         let mut status = past.clone();
+        // The device that it has now may be of another kind.
+        status.timestamps = None;
         if let Device::Open { attachment, .. } = device {
             status.mode = attachment.mode.map(str::to_owned);
         }

@@ -143,10 +143,14 @@ impl Opener {
         let (ports, attachment) = match &uplink.driver {
             UplinkDriver::Udp { port, dscp } => {
                 let local = SocketAddrV4::new(self.router_id, *port);
-                (
-                    socket::open_udp_marked(local, *dscp, uplink.mtu, self.workers)?,
-                    Attachment::default(),
-                )
+                let ports = socket::open_udp_marked(
+                    local,
+                    *dscp,
+                    uplink.stamping,
+                    uplink.mtu,
+                    self.workers,
+                )?;
+                (ports, Attachment::default())
             }
             UplinkDriver::Dpdk(config) => self.open_dpdk(uplink, config)?,
             _ => self.open_interface(uplink)?,
@@ -180,7 +184,13 @@ impl Opener {
             attachment.mode = wants_xdp.then_some("packet socket");
             // There is then room for our packets, whatever becomes of the interface's own MTU.
             interface.mtu = interface.mtu.max(uplink.mtu as u32);
-            socket::open_af_packet_steered(&interface, station, self.workers, &self.owners)?
+            socket::open_af_packet_steered(
+                &interface,
+                station,
+                uplink.stamping,
+                self.workers,
+                &self.owners,
+            )?
         };
         attachment.tether =
             Some(tether.with_context(|| format!("can't watch {}", interface.name))?);
@@ -195,6 +205,7 @@ impl Opener {
         uplink: &UplinkConfig,
     ) -> Result<Vec<Port>> {
         let mut settings = af_xdp::Settings::new(uplink.mtu as u32);
+        settings.stamping = uplink.stamping;
         if let UplinkDriver::AfXdp { ring_size, zero_copy } = uplink.driver {
             settings.ring_size = ring_size;
             settings.zero_copy = zero_copy;

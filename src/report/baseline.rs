@@ -135,6 +135,7 @@ impl Counted for UplinkReport {
             &mut it.foreign,
             &mut it.rx_dropped,
             &mut it.tx_dropped,
+            &mut it.unstamped,
         ];
         visit(Group::Own, own);
     }

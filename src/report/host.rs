@@ -1,6 +1,6 @@
 //! The entries for uplinks and workers.
 
-use plesio_dataplane::{Percentiles, UplinkStatus};
+use plesio_dataplane::{Percentiles, TimestampSource, UplinkStatus};
 use serde::{Deserialize, Serialize};
 
 use crate::config::UplinkConfig;
@@ -41,11 +41,16 @@ impl UplinkReport {
         config: &UplinkConfig,
         shares: impl IntoIterator<Item = UplinkStatus>,
     ) -> UplinkReport {
+        let mut status = uplink_total(shares);
+        if status.rx > 0 {
+            // A driver that has no stamps says nothing of them.
+            status.timestamps.get_or_insert(TimestampSource::Worker);
+        }
         UplinkReport {
             name: name.to_owned(),
             driver: config.driver_name().to_owned(),
             interface: config.interface.clone(),
-            status: uplink_total(shares),
+            status,
             link: None,
         }
     }
@@ -60,6 +65,8 @@ pub(crate) fn uplink_total(shares: impl IntoIterator<Item = UplinkStatus>) -> Up
         total.foreign += share.foreign;
         total.rx_dropped += share.rx_dropped;
         total.tx_dropped += share.tx_dropped;
+        total.unstamped += share.unstamped;
+        total.timestamps = total.timestamps.max(share.timestamps);
         total.mode = total.mode.or(share.mode);
     }
     total

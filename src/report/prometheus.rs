@@ -4,7 +4,7 @@ use std::fmt::{Display, Write};
 
 use plesio_control::gmpls::LspState;
 use plesio_control::ldp::SessionState;
-use plesio_dataplane::{Alarm, ClockState, Defect};
+use plesio_dataplane::{Alarm, ClockState, Defect, TimestampSource};
 
 use super::Report;
 use super::circuits::{LineReport, PseudowireReport};
@@ -18,6 +18,8 @@ const MICRO: f64 = 1e-6;
 const LINE_ALARMS: [Alarm; 5] = [Alarm::Los, Alarm::Ais, Alarm::Lof, Alarm::Rai, Alarm::Lomf];
 const CLOCK_STATES: [ClockState; 4] =
     [ClockState::FreeRun, ClockState::Acquiring, ClockState::Locked, ClockState::Holdover];
+const TIMESTAMP_SOURCES: [TimestampSource; 3] =
+    [TimestampSource::Worker, TimestampSource::Socket, TimestampSource::Xdp];
 
 /// Where a metric gets its value. An entry for which that is None has no series.
 enum Source<T> {
@@ -104,6 +106,8 @@ const UPLINK: &[Metric<UplinkReport>] = &[
     ("foreign_frames_total", Counter(|it| Some(it.status.foreign)), "Frames that were not MPLS, or were for another address or VLAN"),
     ("send_drops_total", Counter(|it| Some(it.status.tx_dropped)), "Packets dropped on the way out"),
     ("receive_drops_total", Counter(|it| Some(it.status.rx_dropped)), "Packets dropped on the way in"),
+    ("timestamps", Each("source", || words(&TIMESTAMP_SOURCES), |it, index| Some(it.status.timestamps == Some(TIMESTAMP_SOURCES[index]))), "Who notes when its packets arrive"),
+    ("unstamped_frames_total", Counter(|it| Some(it.status.unstamped)), "Frames whose stamp from the kernel was missing or implausible"),
 ];
 
 #[rustfmt::skip]

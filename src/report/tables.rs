@@ -78,6 +78,7 @@ const UPLINK: &[Column<UplinkReport>] = &[
     ("DRIVER", |it| cell_of(&it.driver)),
     ("INTERFACE", |it| cell_of(&it.interface)),
     ("MODE", |it| cell_of(&it.status.mode)),
+    ("TIMESTAMPS", |it| cell_of(&it.status.timestamps)),
     ("TX", |it| cell_of(&it.status.tx)),
     ("RX", |it| cell_of(&it.status.rx)),
     ("STRAY", |it| cell_of(&it.status.stray)),

@@ -47,6 +47,14 @@ pub(crate) fn has(what: &str) -> bool {
     is_there
 }
 
+/// Without them, the product falls back on the worker's time.
+pub(crate) fn has_xdp_stamps() -> bool {
+    #[cfg(feature = "af-xdp")]
+    return plesio_nic::uplink::af_xdp::can_stamp();
+    #[cfg(not(feature = "af-xdp"))]
+    false
+}
+
 pub(crate) fn capture(name: &str) -> PathBuf {
     PathBuf::from(std::env::var_os("PLESIO_CAPTURES").unwrap()).join(name)
 }

@@ -1,4 +1,5 @@
 mod sockets;
+mod timestamps;
 
 use rustix::process::Signal;
 

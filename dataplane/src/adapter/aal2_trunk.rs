@@ -225,7 +225,9 @@ impl TrunkPlayer {
                 }
                 return Placement::Placed { frame, is_new_epoch: false };
             }
-            let unplayable = anchor.unplayable + 1;
+            // One that has waited in this host for half the buffer is no sign of a longer path.
+            let was_held_up = pdu.arrival.shifted(playout.target_delay) < self.at;
+            let unplayable = anchor.unplayable + u8::from(!was_held_up);
             let follows_pause = self.is_gated && frame > anchor.end();
             if unplayable < UNPLAYABLE_TO_CENTRE && !follows_pause {
                 self.anchors.set(timeslot, anchor.moved_to(pdu, frame, unplayable));

@@ -98,6 +98,7 @@ impl BundlePlayer {
         may_be_padded: bool,
         reception: &mut Reception,
         pool: &mut Pool,
+        now: Time,
     ) -> Result<(), Malformed> {
         packet.payload = match self.conditioner.protocol.content(packet.flags)? {
             Content::Signalling => {
@@ -119,7 +120,7 @@ impl BundlePlayer {
         {
             return Err(Malformed);
         }
-        self.buffer.push(packet, reception, pool);
+        self.buffer.push(packet, reception, pool, now);
         Ok(())
     }
 

@@ -81,13 +81,14 @@ impl Adapter {
         may_be_padded: bool,
         reception: &mut Reception,
         pool: &mut Pool,
+        now: Time,
     ) -> Result<(), Malformed> {
         match self {
             Adapter::Unstructured(adapter) => {
-                adapter.accept(packet, may_be_padded, reception, pool)
+                adapter.accept(packet, may_be_padded, reception, pool, now)
             }
             Adapter::Structured(Structured::Bundle(_, player)) => {
-                player.accept(packet, may_be_padded, reception, pool)
+                player.accept(packet, may_be_padded, reception, pool, now)
             }
             Adapter::Structured(Structured::Aal2(_, player)) => player.accept(packet, reception),
         }

@@ -122,6 +122,7 @@ impl Unstructured {
         may_be_padded: bool,
         reception: &mut Reception,
         pool: &mut Pool,
+        now: Time,
     ) -> Result<(), Malformed> {
         packet.payload = match self.protocol.content(packet.flags)? {
             Content::Idle if packet.payload.len() < CELL_LEN => &[],
@@ -133,7 +134,7 @@ impl Unstructured {
         if self.protocol == Protocol::Tdmoip && !aal1::cells_are_valid(packet.payload, false) {
             return Err(Malformed);
         }
-        self.buffer.push(packet, reception, pool);
+        self.buffer.push(packet, reception, pool, now);
         Ok(())
     }
 

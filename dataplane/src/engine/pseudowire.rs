@@ -209,7 +209,7 @@ impl Pseudowire {
         &mut self,
         pdu: Pdu<'a>,
         uplink: UplinkId,
-        now: Time,
+        arrival: Time,
     ) -> Result<Checked<'a>, Refusal> {
         self.reception.received += 1;
         if self.is_shed {
@@ -236,11 +236,11 @@ impl Pseudowire {
                 return Err(Refusal::Stray);
             }
             if let Some(protection) = &mut self.protection {
-                protection.observe(uplink, &pdu, word.sequence, now);
+                protection.observe(uplink, &pdu, word.sequence, arrival);
             }
         }
         let packet =
-            Packet { flags: word.flags, sequence: word.sequence, timestamp, arrival: now, payload };
+            Packet { flags: word.flags, sequence: word.sequence, timestamp, arrival, payload };
         Ok(Checked { packet, may_be_padded: word.length == 0 && body.len() <= PADDED_LEN })
     }
 
@@ -262,10 +262,10 @@ impl Pseudowire {
 
     /// Gives a checked packet to the service, which may yet find it malformed.
     #[inline(always)]
-    pub(super) fn accept(&mut self, checked: Checked<'_>, pool: &mut Pool) {
+    pub(super) fn accept(&mut self, checked: Checked<'_>, pool: &mut Pool, now: Time) {
         let Checked { packet, may_be_padded } = checked;
-        if self.adapter.accept(packet, may_be_padded, &mut self.reception, pool).is_err() {
-            self.refuse(Refusal::Malformed, packet.arrival);
+        if self.adapter.accept(packet, may_be_padded, &mut self.reception, pool, now).is_err() {
+            self.refuse(Refusal::Malformed, now);
         }
     }
 

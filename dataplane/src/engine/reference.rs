@@ -13,30 +13,32 @@ use crate::encapsulation::{Layer, Pdu, classify};
 use crate::network::Network;
 use crate::playout::{Packet, Pool};
 use crate::sender::Transmitter;
-use crate::{Block, Deframer, PseudowireId, Time, UplinkId};
+use crate::{Block, Burst, Deframer, PseudowireId, Time, UplinkId};
 
 /// Returns how many of the frames no pseudowire has.
 pub(super) fn receive(
     circuits: &mut Circuits,
-    frames: &[&[u8]],
-    layer: Layer,
+    burst: Burst<'_>,
     uplink: UplinkId,
     now: Time,
 ) -> u64 {
     let mut strays = 0;
-    for frame in frames {
-        strays += u64::from(!receive_frame(circuits, frame, layer, uplink, now));
+    for (frame, stamp) in burst.stamped_frames() {
+        let arrival = stamp.unwrap_or(now);
+        strays += u64::from(!receive_frame(circuits, frame, burst.layer, uplink, arrival, now));
     }
     strays
 }
 
-/// Returns whether a pseudowire has it.
+/// Returns whether a pseudowire has it. Its `arrival` may be long before `now`, and before that of
+/// the last frame.
 #[inline(never)]
 pub(super) fn receive_frame(
     circuits: &mut Circuits,
     frame: &[u8],
     layer: Layer,
     uplink: UplinkId,
+    arrival: Time,
     now: Time,
 ) -> bool {
     // What is not data, but has a pseudowire's label, fails that pseudowire's check as stray.
@@ -46,8 +48,8 @@ pub(super) fn receive_frame(
         circuits.demultiplexers.note_stray(demultiplexer, now);
         return false;
     };
-    match pseudowire.check(pdu, uplink, now) {
-        Ok(checked) => store(circuits, PseudowireId(id), checked),
+    match pseudowire.check(pdu, uplink, arrival) {
+        Ok(checked) => store(circuits, PseudowireId(id), checked, now),
         Err(refusal) => pseudowire.refuse(refusal, now),
     }
     true
@@ -55,15 +57,18 @@ pub(super) fn receive_frame(
 
 /// Puts a checked packet into its jitter buffer.
 #[inline(always)]
-fn store(circuits: &mut Circuits, id: PseudowireId, checked: Checked<'_>) {
+fn store(circuits: &mut Circuits, id: PseudowireId, checked: Checked<'_>, now: Time) {
     let Packet { sequence, arrival, .. } = checked.packet;
+    if arrival < now {
+        catch_up_aal2(circuits, id, arrival, now);
+    }
     let is_full = |circuits: &Circuits| {
         let pseudowire = circuits.shared.pseudowires.get(id.0);
         pseudowire.is_some_and(|pseudowire| pseudowire.adapter.is_full_for(sequence))
     };
-    while is_full(circuits) && play_overdue(circuits, id, arrival) {}
+    while is_full(circuits) && play_overdue(circuits, id, now) {}
     if let Some(pseudowire) = circuits.shared.pseudowires.get_mut(id.0) {
-        pseudowire.accept(checked, &mut circuits.shared.pool);
+        pseudowire.accept(checked, &mut circuits.shared.pool, now);
     }
 }
 
@@ -78,6 +83,24 @@ fn play_overdue(circuits: &mut Circuits, id: PseudowireId, now: Time) -> bool {
     }
     port.visit_ce_bound(&mut circuits.shared, &mut ReferenceSteps, now);
     true
+}
+
+/// AAL2's ring is indexed by time, so after a stall a packet fits only once its ports have played up
+/// to its arrival. They stay a little short of that, for the sake of packets in other queues.
+#[inline(never)]
+fn catch_up_aal2(circuits: &mut Circuits, id: PseudowireId, arrival: Time, now: Time) {
+    let Circuits { ports, shared, cross_connect, .. } = circuits;
+    let Some(pseudowire) = shared.pseudowires.get(id.0) else { return };
+    if pseudowire.adapter.buffer().is_some() {
+        return;
+    }
+    let until = arrival.shifted(-pseudowire.reception.target_delay);
+    for line in cross_connect.ports_of(id) {
+        let Some(port) = ports.get_mut(line.0).filter(|port| !port.is_parked) else { continue };
+        while port.play_due() < until {
+            port.visit_ce_bound(shared, &mut ReferenceSteps, now);
+        }
+    }
 }
 
 /// Reads and sends for each port that is due.

@@ -21,8 +21,9 @@ impl Engine {
         self.turn_with_clock(now, &|| now)
     }
 
-    /// The same, for real time. A burst's arrival is read from `clock` once it is in hand: stamped
-    /// with `now` after a pause, it would seem the least delayed of all, and mislead clock recovery.
+    /// The same, for real time. Where the driver gives no arrival time, that is read from `clock`
+    /// once the burst is in hand: stamped with `now` after a pause, it would seem the least delayed
+    /// of all, and mislead clock recovery.
     pub fn turn_with_clock(&mut self, now: Time, clock: &dyn Fn() -> Time) -> Option<Time> {
         let is_backlogged = self.receive(clock);
         // A packet that waits in an uplink's queue is not missing.
@@ -62,15 +63,15 @@ impl Engine {
         let Engine { circuits, network, counts, path, .. } = self;
         let mut is_backlogged = false;
         for (uplink, id) in network.uplinks.iter_mut().zip((0..).map(UplinkId)) {
-            let mut arrival = None;
-            is_backlogged |= uplink.driver.receive_frames(&mut |layer, frames| {
-                let now = *arrival.get_or_insert_with(clock);
-                uplink.rx += frames.len() as u64;
+            let mut in_hand_at = None;
+            is_backlogged |= uplink.driver.receive_frames(&mut |burst| {
+                let now = *in_hand_at.get_or_insert_with(clock);
+                uplink.rx += burst.frames.len() as u64;
                 uplink.stray += match path {
                     PacketPath::Batched => {
-                        batch::receive::receive(circuits, counts, frames, layer, id, now)
+                        batch::receive::receive(circuits, counts, burst, id, now)
                     }
-                    PacketPath::Reference => reference::receive(circuits, frames, layer, id, now),
+                    PacketPath::Reference => reference::receive(circuits, burst, id, now),
                 };
             });
         }

@@ -197,7 +197,13 @@ impl JitterBuffer {
     }
 
     #[inline(never)]
-    pub(crate) fn push(&mut self, packet: Packet<'_>, reception: &mut Reception, pool: &mut Pool) {
+    pub(crate) fn push(
+        &mut self,
+        packet: Packet<'_>,
+        reception: &mut Reception,
+        pool: &mut Pool,
+        now: Time,
+    ) {
         if self.mode == Mode::Playing && self.ends_fault_off_centre(&packet, reception) {
             if self.empty_run > self.ahead
                 && i64::from(self.empty_run) * self.packet_time >= LONG_FAULT
@@ -217,10 +223,10 @@ impl JitterBuffer {
             }
             Mode::Empty => self.begin(packet, reception, pool),
             _ if offset >= capacity || offset < -reach() => {
-                self.push_beyond(offset.abs() > reach(), packet, reception, pool)
+                self.push_beyond(offset.abs() > reach(), packet, reception, pool, now)
             }
             Mode::Filling { start } => self.fill(start, offset, packet, reception, pool),
-            Mode::Playing => self.push_late(offset.unsigned_abs(), packet, reception, pool),
+            Mode::Playing => self.push_late(offset.unsigned_abs(), reception, pool, now),
         }
         self.judge_steadiness();
     }
@@ -336,13 +342,7 @@ impl JitterBuffer {
         self.insert(offset as u16, packet, reception, pool);
     }
 
-    fn push_late(
-        &mut self,
-        behind: usize,
-        packet: Packet<'_>,
-        reception: &mut Reception,
-        pool: &mut Pool,
-    ) {
+    fn push_late(&mut self, behind: usize, reception: &mut Reception, pool: &mut Pool, now: Time) {
         let bit = 1u64.checked_shl(behind as u32 - 1).unwrap_or(0);
         if self.history & bit != 0 {
             reception.stats.counters.duplicate += 1;
@@ -350,14 +350,14 @@ impl JitterBuffer {
             reception.stats.counters.late += 1;
         }
         self.history |= bit;
+        // Packets that another worker has held up come all at once, however far apart they arrived.
+        // They are no sign of a longer path, so the run is timed by the present.
         if self.late_run == 0 {
-            self.late_since = packet.arrival;
+            self.late_since = now;
         }
         self.late_run = self.late_run.saturating_add(1);
         let patience = (2 * reception.target_delay).max(16 * self.packet_time);
-        if self.late_run >= LATE_PACKETS_TO_CENTRE
-            && packet.arrival.nanos_after(self.late_since) >= patience
-        {
+        if self.late_run >= LATE_PACKETS_TO_CENTRE && now.nanos_after(self.late_since) >= patience {
             reception.stats.counters.recentres += 1;
             self.clear(pool);
         }
@@ -370,6 +370,7 @@ impl JitterBuffer {
         packet: Packet<'_>,
         reception: &mut Reception,
         pool: &mut Pool,
+        now: Time,
     ) {
         let first = packet.sequence.wrapping_sub(1);
         if self.successor == Some(packet.sequence.wrapping_add(1)) {
@@ -406,7 +407,7 @@ impl JitterBuffer {
         self.slots[usize::from(self.index(self.ahead))] = spare;
         self.next = first.wrapping_sub(self.ahead);
         self.ahead += 1;
-        self.push(packet, reception, pool);
+        self.push(packet, reception, pool, now);
     }
 
     /// Whether a packet that came at `arrival` would be in the centre, if it followed the newest.

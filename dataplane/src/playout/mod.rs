@@ -25,6 +25,7 @@ pub(crate) struct Packet<'a> {
     pub flags: Flags,
     pub sequence: u16,
     pub timestamp: u32,
+    /// When it reached the host, which may be well before the engine got it.
     pub arrival: Time,
     pub payload: &'a [u8],
 }

@@ -1,6 +1,7 @@
 //! Two engines, joined in virtual time by a network that each test impairs.
 
 mod accounts;
+mod arrivals;
 mod centring;
 mod congestion;
 mod defects;

@@ -140,15 +140,32 @@ impl Circuit {
     }
 }
 
+/// No frame has a stamp, or all have, or some.
+fn stampings() -> impl Strategy<Value = fn(Time) -> Option<Time>> {
+    let some = |time: Time| Some(time).filter(|time| !(time.as_nanos() / 1000).is_multiple_of(3));
+    prop::sample::select(vec![(|_| None) as fn(_) -> _, Some, some])
+}
+
 proptest! {
     #![proptest_config(ProptestConfig::with_cases(160))]
 
     #[test]
-    fn both_paths_give_the_same_bits_packets_and_status(mishaps in mishaps(), circuit in circuits(), seed: u64) {
+    fn both_paths_give_the_same_bits_packets_and_status(
+        mishaps in mishaps(),
+        circuit in circuits(),
+        stamp in stampings(),
+        stalls in prop::collection::vec((5..200usize, 0..30_000u64, any::<bool>()), 0..6),
+        seed: u64,
+    ) {
         let outcome = |path: PacketPath| {
             let mut rig = circuit.rig(path, seed, mishaps.len() + 60);
             let mut statuses = Vec::new();
-            for _ in 0..mishaps.len() / 4 + 20 {
+            rig.stamp = stamp;
+            for step in 0..mishaps.len() / 4 + 20 {
+                if let Some(&(_, micros, is_awake)) = stalls.iter().find(|(at, ..)| *at == step) {
+                    let until = if is_awake { &mut rig.far_hears } else { &mut rig.far_wakes };
+                    *until = rig.now + Duration::from_micros(micros);
+                }
                 rig.run_impaired(ms(4), |number, frame| impair(mishaps.get(number).copied().flatten(), frame));
                 let second = rig.far.engine.pseudowire_status(PseudowireId(1), rig.now);
                 statuses.push((rig.status(), second, rig.far.engine.line_status(LINE, rig.now)));

@@ -2,6 +2,7 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use plesio_dataplane::encapsulation::Layer;
 use plesio_dataplane::*;
 
 pub(crate) const ID: PseudowireId = PseudowireId(0);
@@ -56,7 +57,7 @@ impl Line for TapeLine {
 #[derive(Default)]
 struct Queues {
     sent: Vec<Vec<u8>>,
-    arrived: Vec<Vec<u8>>,
+    arrived: Vec<(Vec<u8>, Option<Time>)>,
 }
 
 #[derive(Default)]
@@ -74,9 +75,20 @@ impl Uplink for QueueUplink {
     }
 
     fn receive(&mut self, deliver: &mut dyn FnMut(&[&[u8]])) -> bool {
-        for frame in self.0.lock().unwrap().arrived.drain(..) {
+        for (frame, _) in self.0.lock().unwrap().arrived.drain(..) {
             EthernetHeader::parse(&frame).into_iter().for_each(|(_, packet)| deliver(&[packet]));
         }
+        false
+    }
+
+    fn receive_frames(&mut self, deliver: &mut Deliver<'_>) -> bool {
+        let arrived = std::mem::take(&mut self.0.lock().unwrap().arrived);
+        let frames: Vec<&[u8]> = arrived.iter().map(|(frame, _)| &frame[..]).collect();
+        let mut stamps: Vec<_> = arrived.iter().map(|(_, stamp)| *stamp).collect();
+        if stamps.iter().all(Option::is_none) {
+            stamps.clear();
+        }
+        deliver(Burst { layer: Layer::Ethernet, frames: &frames, stamps: &stamps });
         false
     }
 }
@@ -138,9 +150,17 @@ pub(crate) struct Rig {
     pub now: Time,
     /// For an engine that stays busy until time passes.
     pub least_step: Duration,
+    /// Makes the stamp that a frame comes with, of the time of its arrival.
+    pub stamp: fn(Time) -> Option<Time>,
+    /// The far worker takes no turn before this.
+    pub far_wakes: Time,
+    /// The far worker takes its turns, but is handed no frame before this.
+    pub far_hears: Time,
     /// Everything that each end has sent.
     pub sent: [Vec<Vec<u8>>; 2],
     in_flight: BTreeMap<(Time, usize), (usize, Vec<u8>)>,
+    /// What has arrived at the far host, and waits for `far_hears`.
+    held: Vec<(Vec<u8>, Option<Time>)>,
     launched: usize,
 }
 
@@ -155,8 +175,12 @@ impl Rig {
             far: End::new(path),
             now: Time::ZERO,
             least_step: Duration::ZERO,
+            stamp: |_| None,
+            far_wakes: Time::ZERO,
+            far_hears: Time::ZERO,
             sent: Default::default(),
             in_flight: BTreeMap::new(),
+            held: Vec::new(),
             launched: 0,
         }
     }
@@ -209,11 +233,25 @@ impl Rig {
             while let Some(entry) =
                 self.in_flight.first_entry().filter(|entry| entry.key().0 <= self.now)
             {
-                let (from, frame) = entry.remove();
-                [&self.far, &self.near][from].queues.lock().unwrap().arrived.push(frame);
+                let ((arrival, _), (from, frame)) = entry.remove_entry();
+                let stamped = (frame, (self.stamp)(arrival));
+                if from == 0 {
+                    self.held.push(stamped);
+                } else {
+                    self.near.queues.lock().unwrap().arrived.push(stamped);
+                }
             }
             let mut next = end;
+            if self.now >= self.far_hears {
+                self.far.queues.lock().unwrap().arrived.append(&mut self.held);
+            } else {
+                next = next.min(self.far_hears);
+            }
             for (from, side) in [&mut self.near, &mut self.far].into_iter().enumerate() {
+                if from == 1 && self.now < self.far_wakes {
+                    next = next.min(self.far_wakes);
+                    continue;
+                }
                 next = next
                     .min(side.engine.turn(self.now).unwrap_or(end).max(self.now + self.least_step));
                 for mut frame in side.queues.lock().unwrap().sent.drain(..) {

@@ -10,9 +10,9 @@ use std::sync::atomic::{AtomicU8, AtomicU64, Ordering};
 use arrayvec::ArrayVec;
 use crossbeam_queue::ArrayQueue;
 use plesio_dataplane::encapsulation::{Demultiplexer, Layer, classify};
-use plesio_dataplane::{Deliver, Label, Mac, Uplink, UplinkStatus};
+use plesio_dataplane::{Burst, Deliver, Label, Mac, Time, Uplink, UplinkStatus};
 
-use super::{BURST, Port, in_bursts, receive_mpls};
+use super::{BURST, Port, in_stamped_bursts, receive_mpls};
 use crate::Doorbell;
 
 const MAILBOX_LEN: usize = 8192;
@@ -69,8 +69,15 @@ impl Owners {
     }
 }
 
+/// A frame on its way to its owner.
+struct Posted {
+    frame: Vec<u8>,
+    layer: Layer,
+    stamp: Option<Time>,
+}
+
 struct Mailbox {
-    arrived: ArrayQueue<(Layer, Vec<u8>)>,
+    arrived: ArrayQueue<Posted>,
     to_send: ArrayQueue<Vec<u8>>,
     empty: ArrayQueue<Vec<u8>>,
     doorbell: Doorbell,
@@ -78,23 +85,23 @@ struct Mailbox {
 
 impl Mailbox {
     /// Returns false if it is full.
-    fn post(&self, frame: &[u8], layer: Layer) -> bool {
+    fn post(&self, frame: &[u8], layer: Layer, stamp: Option<Time>) -> bool {
         let Some(mut buffer) = self.empty.pop() else { return false };
         buffer.clear();
         buffer.extend(&frame[..frame.len().min(buffer.capacity())]);
-        self.arrived.push((layer, buffer)).is_ok()
+        self.arrived.push(Posted { frame: buffer, layer, stamp }).is_ok()
     }
 
     /// Delivers up to a burst together, so that the engine can fetch their circuits ahead.
     fn deliver(&self, count: usize, deliver: &mut Deliver<'_>) {
         let mut arrived = ArrayVec::<_, BURST>::new();
         arrived.extend(std::iter::from_fn(|| self.arrived.pop()).take(count));
-        for alike in arrived.chunk_by(|(layer, _), (next_layer, _)| layer == next_layer) {
-            let (layer, _) = alike[0];
-            in_bursts(alike.iter().map(|(_, frame)| frame.as_slice()), layer, deliver);
+        for alike in arrived.chunk_by(|one, next| one.layer == next.layer) {
+            let frames = alike.iter().map(|posted| (posted.frame.as_slice(), posted.stamp));
+            in_stamped_bursts(frames, alike[0].layer, deliver);
         }
-        for (_, buffer) in arrived.drain(..) {
-            let _ = self.empty.push(buffer);
+        for posted in arrived.drain(..) {
+            let _ = self.empty.push(posted.frame);
         }
     }
 }
@@ -209,20 +216,21 @@ impl Uplink for SharedUplink {
         let mailbox = &self.mailboxes[self.worker];
         let mut to_wake = 0u64;
         mailbox.doorbell.answer();
-        // The engine stamps a burst as its first packet comes, so all of it must be here by then.
+        // The engine reads its clock as the first packet comes, so all must be here by then.
         let waiting = mailbox.arrived.len().min(BURST);
 
-        let mut keep_or_post = |frame: &[u8], layer: Layer| {
+        let mut keep_or_post = |frame: &[u8], layer: Layer, stamp: Option<Time>| {
             let owner = self.owners.of(frame, layer).unwrap_or(self.worker);
             if owner != self.worker {
-                self.rx_dropped += u64::from(!self.mailboxes[owner].post(frame, layer));
+                self.rx_dropped += u64::from(!self.mailboxes[owner].post(frame, layer, stamp));
                 to_wake |= 1 << owner;
             }
             owner == self.worker
         };
-        let mut sort = |layer: Layer, burst: &[&[u8]]| {
-            let ours = burst.iter().copied().filter(|frame| keep_or_post(frame, layer));
-            in_bursts(ours, layer, deliver)
+        let mut sort = |burst: Burst<'_>| {
+            let frames = burst.stamped_frames();
+            let ours = frames.filter(|(frame, stamp)| keep_or_post(frame, burst.layer, *stamp));
+            in_stamped_bursts(ours, burst.layer, deliver)
         };
         let mut is_backlogged =
             self.device.as_mut().is_some_and(|device| device.receive_frames(&mut sort));

@@ -8,13 +8,15 @@ pub mod handover;
 pub mod memory;
 pub mod recorder;
 pub mod socket;
+mod stamps;
 pub mod tether;
 
 use std::os::fd::OwnedFd;
 
 use arrayvec::ArrayVec;
 use plesio_dataplane::encapsulation::{Layer, link_header, mpls_packet};
-use plesio_dataplane::{Deliver, EthernetHeader, Mac, Uplink};
+use plesio_dataplane::{Burst, Deliver, EthernetHeader, Mac, Time, Uplink};
+pub use stamps::Stamping;
 
 /// Frames that move in one call.
 const BURST: usize = 64;
@@ -92,20 +94,44 @@ fn in_bursts<'a>(frames: impl Iterator<Item = &'a [u8]>, layer: Layer, deliver: 
     let mut burst = ArrayVec::<_, BURST>::new();
     for frame in frames {
         if burst.is_full() {
-            deliver(layer, &burst);
+            deliver(Burst::unstamped(layer, &burst));
             burst.clear();
         }
         burst.push(frame);
     }
     if !burst.is_empty() {
-        deliver(layer, &burst);
+        deliver(Burst::unstamped(layer, &burst));
+    }
+}
+
+/// The same for frames that each come with their arrival, if that is known.
+#[inline(always)]
+fn in_stamped_bursts<'a>(
+    arrived: impl Iterator<Item = (&'a [u8], Option<Time>)>,
+    layer: Layer,
+    deliver: &mut Deliver<'_>,
+) {
+    let mut frames = ArrayVec::<_, BURST>::new();
+    let mut stamps = ArrayVec::<_, BURST>::new();
+    // Unlike `for`, this compiles a nested iterator into nested loops.
+    arrived.for_each(|(frame, stamp)| {
+        if frames.is_full() {
+            deliver(Burst { layer, frames: &frames, stamps: &stamps });
+            frames.clear();
+            stamps.clear();
+        }
+        frames.push(frame);
+        stamps.push(stamp);
+    });
+    if !frames.is_empty() {
+        deliver(Burst { layer, frames: &frames, stamps: &stamps });
     }
 }
 
 /// [`Uplink::receive`], for a driver that hands over whole frames.
 fn receive_mpls(uplink: &mut impl Uplink, deliver: &mut dyn FnMut(&[&[u8]])) -> bool {
-    uplink.receive_frames(&mut |layer, frames| {
+    uplink.receive_frames(&mut |Burst { layer, frames, .. }| {
         let packets = frames.iter().filter_map(|frame| mpls_packet(frame, layer));
-        in_bursts(packets, Layer::Mpls, &mut |_, packets| deliver(packets));
+        in_bursts(packets, Layer::Mpls, &mut |burst| deliver(burst.frames));
     })
 }

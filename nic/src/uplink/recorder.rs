@@ -46,7 +46,7 @@ impl Recording {
         wanted.iter().any(|label| Demultiplexer::Label(*label) == pdu.demultiplexer)
     }
 
-    fn keep(&mut self, frame: &[u8], layer: Layer, is_sent: bool) {
+    fn keep(&mut self, frame: &[u8], layer: Layer, is_sent: bool, stamp: Option<Time>) {
         if self.is_full || !self.is_wanted(frame, layer, is_sent) {
             return;
         }
@@ -55,7 +55,7 @@ impl Recording {
             || self.bytes.len() + packet.len() > self.bytes.capacity();
         if !self.is_full {
             self.bytes.extend_from_slice(packet);
-            self.packets.push((clock::now(), is_sent, self.bytes.len()));
+            self.packets.push((stamp.unwrap_or_else(clock::now), is_sent, self.bytes.len()));
         }
     }
 
@@ -115,7 +115,7 @@ impl Recorder {
             match self.driver.reserve(frame.len()) {
                 Some(slot) => {
                     slot.copy_from_slice(&frame);
-                    self.recording.keep(&frame, self.sent_layer, true);
+                    self.recording.keep(&frame, self.sent_layer, true, None);
                 }
                 None => self.dropped += 1,
             }
@@ -145,10 +145,10 @@ impl Uplink for Recorder {
     }
 
     fn receive_frames(&mut self, deliver: &mut Deliver<'_>) -> bool {
-        self.driver.receive_frames(&mut |layer, burst| {
-            deliver(layer, burst);
-            for frame in burst {
-                self.recording.keep(frame, layer, false);
+        self.driver.receive_frames(&mut |burst| {
+            deliver(burst);
+            for (frame, stamp) in burst.stamped_frames() {
+                self.recording.keep(frame, burst.layer, false, stamp);
             }
         })
     }

@@ -45,9 +45,9 @@ impl Uplink for Counting {
     }
 
     fn receive_frames(&mut self, deliver: &mut Deliver<'_>) -> bool {
-        self.0.receive_frames(&mut |layer, burst| {
-            self.1.fetch_add(burst.len() as u64, Ordering::Relaxed);
-            deliver(layer, burst);
+        self.0.receive_frames(&mut |burst| {
+            self.1.fetch_add(burst.frames.len() as u64, Ordering::Relaxed);
+            deliver(burst);
         })
     }
 }

@@ -8,7 +8,7 @@ use plesio_dataplane::{Label, Uplink};
 use plesio_nic::namespace::Namespace;
 use plesio_nic::netlink::Netlink;
 use plesio_nic::uplink::handover::Owners;
-use plesio_nic::uplink::{Port, Station, socket};
+use plesio_nic::uplink::{Port, Stamping, Station, socket};
 
 use crate::support::*;
 
@@ -17,7 +17,9 @@ const FAR: &str = "192.0.2.2:6635";
 const DSCP: u8 = 34;
 
 fn open_udp(namespace: &Namespace, address: &str, workers: usize) -> Vec<Port> {
-    let open = || Ok(socket::open_udp_marked(address.parse().unwrap(), DSCP, 1500, workers));
+    let open = || {
+        Ok(socket::open_udp_marked(address.parse().unwrap(), DSCP, Stamping::Kernel, 1500, workers))
+    };
     namespace.enter(open).unwrap().unwrap()
 }
 
@@ -171,7 +173,13 @@ fn each_packet_socket_gets_the_frames_of_its_workers_labels() {
         let open = || {
             let interface = Netlink::open()?.interface("core")?;
             let station = Station { mac: interface.mac, vlan: None };
-            let ports = socket::open_af_packet_steered(&interface, station, WORKERS, &owners);
+            let ports = socket::open_af_packet_steered(
+                &interface,
+                station,
+                Stamping::Kernel,
+                WORKERS,
+                &owners,
+            );
             ports.map(|ports| (ports, interface.mac))
         };
         namespace.enter(|| Ok(open())).unwrap().unwrap()

@@ -11,7 +11,7 @@ use crate::engine::reference;
 use crate::kernels::Address;
 use crate::playout::{Packet, Pool};
 use crate::wire::control_word::Flags;
-use crate::{Time, UplinkId};
+use crate::{Burst, Time, UplinkId};
 
 /// Frames that are looked up together.
 const BATCH: usize = 16;
@@ -21,33 +21,63 @@ const BATCH: usize = 16;
 pub(in crate::engine) fn receive(
     circuits: &mut Circuits,
     counts: &mut BatchCounts,
-    frames: &[&[u8]],
-    layer: Layer,
+    burst: Burst<'_>,
     uplink: UplinkId,
     now: Time,
 ) -> u64 {
+    if burst.stamps.is_empty() {
+        // This copy of the loop is compiled knowing that there is no stamp to look for.
+        receive_each(circuits, counts, Burst::unstamped(burst.layer, burst.frames), uplink, now)
+    } else {
+        receive_stamped(circuits, counts, burst, uplink, now)
+    }
+}
+
+#[inline(never)]
+fn receive_stamped(
+    circuits: &mut Circuits,
+    counts: &mut BatchCounts,
+    burst: Burst<'_>,
+    uplink: UplinkId,
+    now: Time,
+) -> u64 {
+    receive_each(circuits, counts, burst, uplink, now)
+}
+
+#[inline(always)]
+fn receive_each(
+    circuits: &mut Circuits,
+    counts: &mut BatchCounts,
+    burst: Burst<'_>,
+    uplink: UplinkId,
+    now: Time,
+) -> u64 {
+    let Burst { layer, frames, stamps } = burst;
+    let mut stamps = stamps.iter();
     let mut strays = 0;
     let mut unsteady = 0;
     for frames in frames.chunks(BATCH) {
         let mut owners = [(NO_PSEUDOWIRE, &[][..]); BATCH];
         look_up(circuits, frames, layer, &mut owners);
         for (frame, &(id, body)) in frames.iter().zip(&owners) {
+            let arrival = stamps.next().copied().flatten().unwrap_or(now);
             if let Some(pseudowire) = circuits.shared.pseudowires.get_mut(id) {
                 let pool = &mut circuits.shared.pool;
                 let stored = if let Loop::Bare(steady) = pseudowire.batch_loop {
-                    store_bare(pseudowire, steady, body, pool, now)
+                    store_bare(pseudowire, steady, body, pool, arrival)
                 } else if let Loop::Rtp(steady) | Loop::OctetAligned(steady) = pseudowire.batch_loop
                 {
-                    store_with_any_headers(pseudowire, steady, body, pool, now)
+                    store_with_any_headers(pseudowire, steady, body, pool, arrival)
                 } else {
-                    store_labelled(pseudowire, frame, layer, uplink, pool, now)
+                    store_labelled(pseudowire, frame, layer, uplink, pool, arrival)
                 };
                 if stored.is_some() {
                     continue;
                 }
             }
             unsteady += 1;
-            strays += u64::from(!reference::receive_frame(circuits, frame, layer, uplink, now));
+            let is_owned = reference::receive_frame(circuits, frame, layer, uplink, arrival, now);
+            strays += u64::from(!is_owned);
         }
     }
     counts.received += frames.len() as u64 - unsteady;

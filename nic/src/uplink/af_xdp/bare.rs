@@ -7,7 +7,7 @@ use super::layout::Settings;
 use super::queue::Queue;
 use crate::Error;
 use crate::netlink::Interface;
-use crate::uplink::BURST;
+use crate::uplink::{BURST, Stamping};
 
 /// Two sockets that pass frames with no engine between them, as a benchmark's baseline.
 pub struct BareLoop {
@@ -21,9 +21,9 @@ impl BareLoop {
     pub fn open(interfaces: [&Interface; 2], frame: &[u8]) -> Result<BareLoop, Error> {
         let mut links = Vec::new();
         let mut open = |interface: &Interface| {
-            let filter = Filter::load()?;
+            let filter = Filter::load(Stamping::Worker)?;
             let layout = Settings::new(interface.mtu).layout(0, 1, 1, false);
-            let queue = Queue::open(&interface.name, 0, layout)?;
+            let queue = Queue::open(&interface.name, 0, layout, Stamping::Worker)?;
             let link = filter.attach(interface.index, Hook::Native)?;
             filter.register(0, queue.fd())?;
             links.push((filter, link));
@@ -46,7 +46,7 @@ impl BareLoop {
         self.sender.resend_burst();
         let mut count = 0;
         loop {
-            let more = self.receiver.receive(|_| false, &mut |_, _| {});
+            let more = self.receiver.receive(|_| false, &mut |_| {});
             count += more as u64;
             if more < BURST {
                 return count;

@@ -3,7 +3,8 @@
 
 #define SECTION(name) __attribute__((section(name), used))
 
-enum { XDP_PASS = 2, MAP_TYPE_XSKMAP = 17, MAX_QUEUES = 256, MAX_LABELS = 8, FIRST_UNRESERVED_LABEL = 16 };
+enum { XDP_PASS = 2, XDP_REDIRECT = 4 };
+enum { MAP_TYPE_XSKMAP = 17, MAX_QUEUES = 256, MAX_LABELS = 8, FIRST_UNRESERVED_LABEL = 16 };
 
 struct xdp_md {
     unsigned data, data_end, data_meta, ingress_ifindex, rx_queue_index;
@@ -17,9 +18,11 @@ struct {
     unsigned *value;
 } sockets SECTION(".maps");
 
+static unsigned long (*const ktime_get_ns)(void) = (void *)5;
 static long (*const redirect_map)(void *map, unsigned long key, unsigned long otherwise) = (void *)51;
+static long (*const xdp_adjust_meta)(struct xdp_md *context, int delta) = (void *)54;
 
-SECTION("xdp") int plesio_filter(struct xdp_md *context)
+static inline __attribute__((always_inline)) int sort(struct xdp_md *context)
 {
     unsigned char *at = (unsigned char *)(long)context->data + 12;
     unsigned char *end = (unsigned char *)(long)context->data_end;
@@ -45,4 +48,31 @@ SECTION("xdp") int plesio_filter(struct xdp_md *context)
         return redirect_map(&sockets, context->rx_queue_index, XDP_PASS);
     }
     return XDP_PASS;
+}
+
+/* Writes CLOCK_MONOTONIC just before the frame, unless the driver has no room for metadata. */
+static inline __attribute__((always_inline)) void stamp(struct xdp_md *context)
+{
+    unsigned long now = ktime_get_ns();
+
+    if (xdp_adjust_meta(context, -(int)sizeof now) != 0)
+        return;
+    unsigned char *metadata = (unsigned char *)(long)context->data_meta;
+    unsigned char *frame = (unsigned char *)(long)context->data;
+    if (metadata + sizeof now <= frame)
+        __builtin_memcpy(metadata, &now, sizeof now);
+}
+
+SECTION("xdp") int plesio_filter(struct xdp_md *context)
+{
+    return sort(context);
+}
+
+SECTION("xdp") int plesio_stamper(struct xdp_md *context)
+{
+    int verdict = sort(context);
+
+    if (verdict == XDP_REDIRECT)
+        stamp(context);
+    return verdict;
 }

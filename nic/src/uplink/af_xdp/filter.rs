@@ -1,10 +1,14 @@
 //! Loads our XDP program, and attaches it through a link that dies with the process.
 
+use std::ffi::{CStr, c_void};
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 use std::ptr::NonNull;
+use std::sync::Mutex;
 
 use libxdp_sys as bpf;
+
+use crate::uplink::Stamping;
 
 const OBJECT: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/filter.bpf.o"));
 pub(super) const MAX_QUEUES: u32 = 256;
@@ -34,19 +38,52 @@ fn checked(result: libc::c_int) -> io::Result<libc::c_int> {
     if result < 0 { Err(io::Error::from_raw_os_error(-result)) } else { Ok(result) }
 }
 
+// The bindings leave this out. A printer is a pointer to a function, which we only hand back.
+unsafe extern "C" {
+    fn libbpf_set_print(printer: *const c_void) -> *const c_void;
+}
+
+/// Runs `work` without libbpf's messages, which for a refused program are the verifier's whole log.
+fn quietly<T>(work: impl FnOnce() -> T) -> T {
+    static PRINTER: Mutex<()> = Mutex::new(());
+    let _guard = PRINTER.lock();
+    // SAFETY: libbpf takes null for no printer.
+    let printer = unsafe { libbpf_set_print(std::ptr::null()) };
+    let outcome = work();
+    // SAFETY: this is the printer that libbpf had.
+    unsafe { libbpf_set_print(printer) };
+    outcome
+}
+
 impl Filter {
-    pub(super) fn load() -> io::Result<Filter> {
-        // SAFETY: OBJECT is static; the names are those in filter.bpf.c, so neither lookup gives
-        // null; and the descriptors are duplicated before `object` closes them.
+    /// Loads the program that stamps if that is wanted, and the kernel takes it. Otherwise it loads
+    /// the one that does not. Returns which it is.
+    pub(super) fn load_preferring(stamping: Stamping) -> io::Result<(Filter, Stamping)> {
+        if stamping == Stamping::Kernel
+            && let Ok(filter) = quietly(|| Filter::load(stamping))
+        {
+            return Ok((filter, stamping));
+        }
+        Ok((Filter::load(Stamping::Worker)?, Stamping::Worker))
+    }
+
+    pub(super) fn load(stamping: Stamping) -> io::Result<Filter> {
+        let (name, unwanted) = match stamping {
+            Stamping::Kernel => (c"plesio_stamper", c"plesio_filter"),
+            Stamping::Worker => (c"plesio_filter", c"plesio_stamper"),
+        };
+        // SAFETY: OBJECT is static; the names are those in filter.bpf.c, so no lookup gives null;
+        // and the descriptors are duplicated before `object` closes them.
         unsafe {
             let object =
                 bpf::bpf_object__open_mem(OBJECT.as_ptr().cast(), OBJECT.len(), std::ptr::null());
             let object = Object(NonNull::new(object).ok_or_else(io::Error::last_os_error)?);
+            let find = |name: &CStr| {
+                bpf::bpf_object__find_program_by_name(object.0.as_ptr(), name.as_ptr())
+            };
+            checked(bpf::bpf_program__set_autoload(find(unwanted), false))?;
             checked(bpf::bpf_object__load(object.0.as_ptr()))?;
-            let program = bpf::bpf_program__fd(bpf::bpf_object__find_program_by_name(
-                object.0.as_ptr(),
-                c"plesio_filter".as_ptr(),
-            ));
+            let program = bpf::bpf_program__fd(find(name));
             let sockets =
                 bpf::bpf_object__find_map_fd_by_name(object.0.as_ptr(), c"sockets".as_ptr());
             let own = |fd: RawFd| BorrowedFd::borrow_raw(checked(fd)?).try_clone_to_owned();
@@ -94,16 +131,21 @@ mod tests {
 
     const XDP_REDIRECT: u32 = 4;
 
-    /// Has the kernel run the program on a frame, which goes nowhere.
-    fn is_redirected(filter: &Filter, frame: &[u8]) -> bool {
-        // SAFETY: zeroed options are libbpf's defaults, and the frame outlives the call.
+    /// Has the kernel run the program on a frame, which goes nowhere. Returns whether it was
+    /// redirected, and the frame with any metadata before it.
+    fn run(filter: &Filter, frame: &[u8]) -> (bool, Vec<u8>) {
+        let mut output = vec![0; 256];
+        // SAFETY: zeroed options are libbpf's defaults, and both buffers outlive the call.
         unsafe {
             let mut options: bpf::bpf_test_run_opts = std::mem::zeroed();
             options.sz = size_of_val(&options);
             options.data_in = frame.as_ptr().cast();
             options.data_size_in = frame.len() as u32;
+            options.data_out = output.as_mut_ptr().cast();
+            options.data_size_out = output.len() as u32;
             checked(bpf::bpf_prog_test_run_opts(filter.program.as_raw_fd(), &mut options)).unwrap();
-            options.retval == XDP_REDIRECT
+            output.truncate(options.data_size_out as usize);
+            (options.retval == XDP_REDIRECT, output)
         }
     }
 
@@ -131,16 +173,18 @@ mod tests {
     }
 
     #[test]
-    fn the_program_takes_exactly_what_classify_calls_data() {
+    fn the_programs_take_and_stamp_exactly_what_classify_calls_data() {
         let prepare = || {
             let socket = socket2::Socket::new(libc::AF_XDP.into(), socket2::Type::RAW, None)?;
             // The map takes only a socket that has a ring to receive in.
             crate::uplink::socket::set_option(&socket, libc::SOL_XDP, libc::XDP_RX_RING, 64)?;
-            let filter = Filter::load()?;
-            filter.register(0, socket.as_raw_fd())?;
-            io::Result::Ok((filter, socket))
+            let plain = Filter::load(Stamping::Worker)?;
+            let (stamper, stamping) = Filter::load_preferring(Stamping::Kernel)?;
+            plain.register(0, socket.as_raw_fd())?;
+            stamper.register(0, socket.as_raw_fd())?;
+            io::Result::Ok((plain, stamper, stamping, socket))
         };
-        let (filter, _socket) = match prepare() {
+        let (plain, stamper, stamping, _socket) = match prepare() {
             Ok(prepared) => prepared,
             Err(error) => {
                 assert!(std::env::var_os("CI").is_none(), "can't load the XDP program: {error}");
@@ -149,7 +193,10 @@ mod tests {
         };
         proptest!(ProptestConfig::with_cases(2000), |(frame in frames())| {
             let is_data = matches!(classify(&frame, Layer::Ethernet), Class::Data(_));
-            prop_assert_eq!(is_redirected(&filter, &frame), is_data);
+            prop_assert_eq!(run(&plain, &frame), (is_data, frame.clone()));
+            let (is_redirected, output) = run(&stamper, &frame);
+            let stamp_len = if is_data && stamping == Stamping::Kernel { size_of::<i64>() } else { 0 };
+            prop_assert_eq!((is_redirected, &output[stamp_len..]), (is_data, &frame[..]));
         });
     }
 }

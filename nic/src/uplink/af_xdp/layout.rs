@@ -4,6 +4,8 @@
 //! sending, and cards put frames that are not IP on queue 0. The other queues are spares, which
 //! share a fixed amount of memory.
 
+use crate::uplink::Stamping;
+
 /// What the kernel keeps free at the start of a chunk.
 const HEADROOM: u32 = 256;
 /// A tagged Ethernet header.
@@ -30,6 +32,8 @@ pub struct Settings {
     pub ring_size: Option<u32>,
     /// None uses zero-copy where the driver has it.
     pub zero_copy: Option<bool>,
+    /// Whether the XDP program notes when each frame arrives.
+    pub stamping: Stamping,
 }
 
 /// One socket's.
@@ -50,7 +54,7 @@ impl Layout {
 impl Settings {
     /// The defaults, for packets of up to `mtu` bytes.
     pub fn new(mtu: u32) -> Settings {
-        Settings { mtu, ring_size: None, zero_copy: None }
+        Settings { mtu, ring_size: None, zero_copy: None, stamping: Stamping::Worker }
     }
 
     /// The most bytes that the sockets of a port take.

@@ -18,7 +18,7 @@ use plesio_dataplane::{Deliver, Mac, Uplink, UplinkStatus};
 use queue::Queue;
 use rustix::event::epoll;
 
-use super::{AddressFilter, Port, Station, receive_mpls};
+use super::{AddressFilter, Port, Stamping, Station, receive_mpls};
 use crate::netlink::Interface;
 use crate::{Error, ethtool};
 
@@ -54,7 +54,12 @@ fn is_busy(error: &io::Error) -> bool {
 /// Whether this process may use AF_XDP.
 pub fn is_available() -> bool {
     socket2::Socket::new(libc::AF_XDP.into(), socket2::Type::RAW, None).is_ok()
-        && Filter::load().is_ok()
+        && Filter::load(Stamping::Worker).is_ok()
+}
+
+/// Whether this kernel takes the XDP program that stamps frames.
+pub fn can_stamp() -> bool {
+    matches!(Filter::load_preferring(Stamping::Kernel), Ok((_, Stamping::Kernel)))
 }
 
 /// How many queues can receive a frame. A bond has no channels, and takes its members' numbers.
@@ -124,13 +129,18 @@ pub fn open_with(
     let explain = |cause: io::Error| explain(name, cause);
     // Asked first, this fails without libbpf's misleading advice.
     socket2::Socket::new(libc::AF_XDP.into(), socket2::Type::RAW, None).map_err(explain)?;
-    let filter = Filter::load().map_err(explain)?;
+    let (filter, stamping) = Filter::load_preferring(settings.stamping).map_err(explain)?;
+    if stamping != settings.stamping {
+        tracing::info!(
+            "the worker times {name}'s packets: this kernel refuses to let XDP stamp them"
+        );
+    }
     let (hook, link) = retry_while_busy(|| attach(&filter, interface)).map_err(explain)?;
     let count = receive_queues(interface);
     let open_all = |is_zero_copy: bool| -> io::Result<Vec<Queue>> {
         let open = |index: u32| {
             let layout = settings.layout(index, count, workers as u32, is_zero_copy);
-            let queue = retry_while_busy(|| Queue::open(name, index, layout))?;
+            let queue = retry_while_busy(|| Queue::open(name, index, layout, stamping))?;
             filter.register(index, queue.fd()).map(|()| queue)
         };
         (0..count).map(open).collect()
@@ -194,7 +204,9 @@ impl Uplink for XdpUplink {
         status.mode = Some(self.mode.to_owned());
         status.foreign = self.addresses.foreign;
         status.tx_dropped = self.refused;
-        status.rx_dropped = self.queues.iter().map(Queue::dropped).sum();
+        for queue in &self.queues {
+            queue.report(&mut status);
+        }
         status
     }
 }

@@ -8,30 +8,28 @@ use std::array;
 use std::os::fd::AsRawFd;
 
 use arrayvec::ArrayVec;
+use plesio_dataplane::{Time, TimestampSource, UplinkStatus};
 use socket2::Socket;
 
+use super::ancillary::{self, Ancillary};
 use super::buffer::{ALIGNMENT, Buffer};
 use super::options::{dropped, enlarge_receive_buffer, set_option};
 use crate::uplink::BURST;
+use crate::uplink::stamps::{Converter, Stamping};
 
 /// Messages in one call. Few headers are also little work for a poll that finds nothing.
 const LANES: usize = 8;
 const MAX_CALLS: usize = BURST / LANES;
 const MAX_RUN_LEN: usize = 1 << 16;
 
-/// The control message `UDP_GRO`.
-#[repr(C)]
-struct SegmentControl {
-    header: libc::cmsghdr,
-    segment_len: libc::c_int,
-}
-
 /// Where a message lies in the buffer.
 struct Arrival {
     start: usize,
     len: usize,
-    /// Of a run's datagrams, of which the last may be shorter.
-    segment_len: Option<usize>,
+    ancillary: Ancillary,
+    /// By the engine's clock. The kernel stamps a run when it is whole, so that none of its
+    /// datagrams seems early.
+    time: Option<Time>,
 }
 
 pub(super) struct Inbox {
@@ -40,6 +38,8 @@ pub(super) struct Inbox {
     max_frame_len: usize,
     max_message_len: usize,
     arrivals: ArrayVec<Arrival, BURST>,
+    /// None unless the kernel stamps the messages.
+    converter: Option<Converter>,
 }
 
 /// A message that is empty is still one frame, to be counted as a stray.
@@ -49,36 +49,64 @@ fn cut(message: &[u8], segment_len: Option<usize>) -> impl Iterator<Item = &[u8]
 }
 
 impl Inbox {
-    pub(super) fn new(socket: Socket, max_frame_len: usize) -> Inbox {
-        Inbox::with_room(socket, max_frame_len, max_frame_len)
+    pub(super) fn new(socket: Socket, max_frame_len: usize, stamping: Stamping) -> Inbox {
+        Inbox::with_room(socket, max_frame_len, max_frame_len, stamping)
     }
 
     /// For a UDP socket. It takes runs whole, if the kernel can give them so.
-    pub(super) fn with_offload(socket: Socket, max_frame_len: usize) -> Inbox {
+    pub(super) fn with_offload(socket: Socket, max_frame_len: usize, stamping: Stamping) -> Inbox {
         match set_option(&socket, libc::SOL_UDP, libc::UDP_GRO, 1) {
-            Ok(()) => Inbox::with_room(socket, max_frame_len, MAX_RUN_LEN),
-            Err(_) => Inbox::new(socket, max_frame_len),
+            Ok(()) => Inbox::with_room(socket, max_frame_len, MAX_RUN_LEN, stamping),
+            Err(_) => Inbox::new(socket, max_frame_len, stamping),
         }
     }
 
-    fn with_room(socket: Socket, max_frame_len: usize, max_message_len: usize) -> Inbox {
+    fn with_room(
+        socket: Socket,
+        max_frame_len: usize,
+        max_message_len: usize,
+        stamping: Stamping,
+    ) -> Inbox {
         enlarge_receive_buffer(&socket);
         let earlier_calls_len = (MAX_CALLS - 1) * max_frame_len.next_multiple_of(ALIGNMENT);
         let lane_len = earlier_calls_len + max_message_len.next_multiple_of(ALIGNMENT);
         let lanes = Buffer::new(LANES * lane_len);
-        Inbox { socket, lanes, max_frame_len, max_message_len, arrivals: ArrayVec::new() }
+        let converter = Converter::new(stamping, TimestampSource::Socket);
+        if converter.is_some() {
+            // If this is refused, each frame is counted as unstamped.
+            let _ = set_option(&socket, libc::SOL_SOCKET, libc::SO_TIMESTAMPNS, 1);
+        }
+        let arrivals = ArrayVec::new();
+        Inbox { socket, lanes, max_frame_len, max_message_len, arrivals, converter }
     }
 
     pub(super) fn is_offloading(&self) -> bool {
         self.max_message_len == MAX_RUN_LEN
     }
 
-    pub(super) fn dropped(&self) -> u64 {
-        dropped(&self.socket)
+    /// Adds what it knows to its uplink's status.
+    pub(super) fn report(&self, status: &mut UplinkStatus) {
+        status.rx_dropped = dropped(&self.socket);
+        if let Some(converter) = &self.converter {
+            converter.report(status);
+        }
     }
 
     /// Takes up to a burst of messages, in place of the last. Returns whether more may be waiting.
     pub(super) fn fill(&mut self) -> bool {
+        let is_backlogged = self.receive_burst();
+        if let Some(converter) = self.converter.as_mut().filter(|_| !self.arrivals.is_empty()) {
+            converter.begin_burst(is_backlogged);
+            for arrival in &mut self.arrivals {
+                let Ancillary { stamp, segment_len } = arrival.ancillary;
+                let frames = segment_len.map_or(1, |len| arrival.len.div_ceil(len));
+                arrival.time = converter.arrival(stamp, frames);
+            }
+        }
+        is_backlogged
+    }
+
+    fn receive_burst(&mut self) -> bool {
         self.arrivals.clear();
         let lane_len = self.lanes.len() / LANES;
         let mut offset = 0;
@@ -104,9 +132,8 @@ impl Inbox {
             let room = &mut lane[offset..][..self.max_message_len];
             libc::iovec { iov_base: room.as_mut_ptr().cast(), iov_len: room.len() }
         });
+        let mut controls = [[0u8; ancillary::ROOM]; LANES];
         // SAFETY: this is a plain C structure, for which all zeros is a value.
-        let mut controls: [SegmentControl; LANES] = unsafe { std::mem::zeroed() };
-        // SAFETY: so is this.
         let mut headers: [libc::mmsghdr; LANES] = unsafe { std::mem::zeroed() };
         for ((header, vector), control) in headers.iter_mut().zip(&mut vectors).zip(&mut controls) {
             header.msg_hdr.msg_iov = vector;
@@ -121,23 +148,25 @@ impl Inbox {
             libc::recvmmsg(fd, headers.as_mut_ptr(), LANES as u32, libc::MSG_DONTWAIT, no_timeout)
         };
         for lane in 0..usize::try_from(count).unwrap_or(0) {
-            let SegmentControl { header, segment_len } = &controls[lane];
-            let is_run = header.cmsg_level == libc::SOL_UDP && header.cmsg_type == libc::UDP_GRO;
             self.arrivals.push(Arrival {
                 start: lane * lane_len + offset,
                 len: headers[lane].msg_len as usize,
-                segment_len: (is_run && *segment_len > 0).then_some(*segment_len as usize),
+                // The zeros after the last control message end the parsing.
+                ancillary: Ancillary::parse(&controls[lane]),
+                time: None,
             });
         }
     }
 
-    /// What the last [`fill`](Inbox::fill) took. A frame that is too long comes cut short.
+    /// What the last [`fill`](Inbox::fill) took, each with its arrival if that is known. A frame
+    /// that is too long comes cut short.
     #[inline]
-    pub(super) fn frames(&self) -> impl Iterator<Item = &[u8]> {
+    pub(super) fn frames(&self) -> impl Iterator<Item = (&[u8], Option<Time>)> {
         let frames = self.arrivals.iter().flat_map(|arrival| {
-            cut(&self.lanes[arrival.start..][..arrival.len], arrival.segment_len)
+            let message = &self.lanes[arrival.start..][..arrival.len];
+            cut(message, arrival.ancillary.segment_len).map(|frame| (frame, arrival.time))
         });
-        frames.map(|frame| &frame[..frame.len().min(self.max_frame_len)])
+        frames.map(|(frame, time)| (&frame[..frame.len().min(self.max_frame_len)], time))
     }
 }
 
@@ -153,10 +182,10 @@ mod tests {
     const MTU: usize = 1500;
 
     /// A sender, and the inbox that it is connected to.
-    fn pair(open: fn(Socket, usize) -> Inbox) -> (Socket, Inbox) {
+    fn pair(open: fn(Socket, usize, Stamping) -> Inbox) -> (Socket, Inbox) {
         let [sender, receiver] = [(); 2].map(|()| UdpSocket::bind("127.0.0.1:0").unwrap());
         sender.connect(receiver.local_addr().unwrap()).unwrap();
-        (sender.into(), open(receiver.into(), MTU))
+        (sender.into(), open(receiver.into(), MTU, Stamping::Kernel))
     }
 
     fn take(inbox: &mut Inbox, count: usize) -> Vec<Vec<u8>> {
@@ -164,7 +193,7 @@ mod tests {
         let mut frames = Vec::new();
         while frames.len() < count && start.elapsed() < Duration::from_secs(5) {
             inbox.fill();
-            frames.extend(inbox.frames().map(<[u8]>::to_vec));
+            frames.extend(inbox.frames().map(|(frame, _)| frame.to_vec()));
         }
         frames
     }
@@ -178,6 +207,8 @@ mod tests {
         sender.send(&vec![2; 47 * 1393]).unwrap();
         assert_eq!(take(&mut inbox, 47), vec![[2; 1393]; 47]);
         assert_eq!(inbox.arrivals.len(), 1);
+        let time = inbox.arrivals[0].time;
+        assert!(time.is_some() && inbox.frames().all(|(_, stamp)| stamp == time));
     }
 
     proptest! {

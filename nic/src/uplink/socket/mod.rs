@@ -1,5 +1,6 @@
 //! Uplinks through the kernel's sockets: AF_PACKET, and MPLS in UDP (RFC 7510).
 
+mod ancillary;
 mod bare;
 mod buffer;
 mod fanout;

@@ -17,7 +17,9 @@ use super::steering::{branch, step};
 use crate::Error;
 use crate::netlink::Interface;
 use crate::uplink::handover::Owners;
-use crate::uplink::{AddressFilter, BURST, Port, Station, in_bursts, receive_mpls};
+use crate::uplink::{
+    AddressFilter, BURST, Port, Stamping, Station, in_stamped_bursts, receive_mpls,
+};
 
 const MPLS: u16 = 0x8847;
 /// A tagged Ethernet header.
@@ -117,23 +119,27 @@ fn input_sockets(interface: &Interface, vlan: u16, workers: usize) -> io::Result
     Ok(sockets)
 }
 
-/// A port for each worker. Frames are spread over them by their bottom label.
+/// A port for each worker. Frames are spread over them by their bottom label. The engine times
+/// them, so it can run on any clock.
 pub fn open_af_packet(
     interface: &Interface,
     station: Station,
     workers: usize,
 ) -> Result<Vec<Port>, Error> {
-    open(interface, station, workers, None).map_err(|cause| open_error(interface, cause))
+    open(interface, station, Stamping::Worker, workers, None)
+        .map_err(|cause| open_error(interface, cause))
 }
 
-/// The same, with each frame going to the worker that owns its label.
+/// The same, with each frame going to the worker that owns its label, and a choice of who times it.
 pub fn open_af_packet_steered(
     interface: &Interface,
     station: Station,
+    stamping: Stamping,
     workers: usize,
     owners: &Arc<Owners>,
 ) -> Result<Vec<Port>, Error> {
-    open(interface, station, workers, Some(owners)).map_err(|cause| open_error(interface, cause))
+    open(interface, station, stamping, workers, Some(owners))
+        .map_err(|cause| open_error(interface, cause))
 }
 
 fn open_error(interface: &Interface, cause: io::Error) -> Error {
@@ -144,6 +150,7 @@ fn open_error(interface: &Interface, cause: io::Error) -> Error {
 fn open(
     interface: &Interface,
     station: Station,
+    stamping: Stamping,
     workers: usize,
     owners: Option<&Arc<Owners>>,
 ) -> io::Result<Vec<Port>> {
@@ -162,7 +169,7 @@ fn open(
         let output = packet_socket(interface.index, 0)?;
         enlarge_send_buffer(&output);
         let uplink = PacketUplink {
-            inbox: input.map(|socket| Inbox::new(socket, max_len)),
+            inbox: input.map(|socket| Inbox::new(socket, max_len, stamping)),
             output,
             outbox: Outbox::new(max_len),
             // The kernel takes the tag off, and the socket's filter has judged it.
@@ -205,8 +212,8 @@ impl Uplink for PacketUplink {
     fn receive_frames(&mut self, deliver: &mut Deliver<'_>) -> bool {
         let Some(inbox) = &mut self.inbox else { return false };
         let is_backlogged = inbox.fill();
-        let ours = inbox.frames().filter(|frame| self.addresses.admit(frame));
-        in_bursts(ours, Layer::Ethernet, deliver);
+        let ours = inbox.frames().filter(|(frame, _)| self.addresses.admit(frame));
+        in_stamped_bursts(ours, Layer::Ethernet, deliver);
         is_backlogged
     }
 
@@ -218,7 +225,9 @@ impl Uplink for PacketUplink {
         let mut status = UplinkStatus::default();
         status.foreign = self.addresses.foreign;
         status.tx_dropped = self.refused;
-        status.rx_dropped = self.inbox.as_ref().map_or(0, Inbox::dropped);
+        if let Some(inbox) = &self.inbox {
+            inbox.report(&mut status);
+        }
         status
     }
 }

@@ -13,7 +13,7 @@ use super::outbox::Outbox;
 use super::segmenter::Segmenter;
 use super::steering::{FIRST_DYNAMIC_PORT, by_source_port};
 use crate::Error;
-use crate::uplink::{Port, in_bursts, receive_mpls};
+use crate::uplink::{Port, Stamping, in_stamped_bursts, receive_mpls};
 
 /// The destination port of MPLS in UDP (RFC 7510).
 pub const UDP_PORT: u16 = 6635;
@@ -28,15 +28,16 @@ struct UdpUplink {
     segmenter: Segmenter,
 }
 
-/// A port for each worker.
+/// A port for each worker. The engine times the packets, so it can run on any clock.
 pub fn open_udp(local: SocketAddrV4, mtu: usize, workers: usize) -> Result<Vec<Port>, Error> {
-    open_udp_marked(local, EXPEDITED_FORWARDING, mtu, workers)
+    open_udp_marked(local, EXPEDITED_FORWARDING, Stamping::Worker, mtu, workers)
 }
 
-/// The same, with this DSCP on every packet.
+/// The same, with this DSCP on every packet, and a choice of who times those that arrive.
 pub fn open_udp_marked(
     local: SocketAddrV4,
     dscp: u8,
+    stamping: Stamping,
     mtu: usize,
     workers: usize,
 ) -> Result<Vec<Port>, Error> {
@@ -44,7 +45,9 @@ pub fn open_udp_marked(
         let inputs = input_sockets(local, workers)?;
         let outputs = output_sockets(*local.ip(), workers)?;
         let pairs = inputs.into_iter().zip(outputs);
-        pairs.map(|(input, output)| port(input, output, dscp, mtu)).collect::<io::Result<_>>()
+        pairs
+            .map(|(input, output)| port(input, output, dscp, stamping, mtu))
+            .collect::<io::Result<_>>()
     };
     open().map_err(|cause| match cause.kind() {
         io::ErrorKind::AddrNotAvailable => Error::new(format!(
@@ -55,12 +58,18 @@ pub fn open_udp_marked(
     })
 }
 
-fn port(input: Socket, output: Socket, dscp: u8, mtu: usize) -> io::Result<Port> {
+fn port(
+    input: Socket,
+    output: Socket,
+    dscp: u8,
+    stamping: Stamping,
+    mtu: usize,
+) -> io::Result<Port> {
     output.set_tos_v4(u32::from(dscp) << 2)?;
     enlarge_send_buffer(&output);
     let wakers = vec![input.try_clone()?.into()];
     let uplink = UdpUplink {
-        inbox: Inbox::with_offload(input, mtu),
+        inbox: Inbox::with_offload(input, mtu, stamping),
         outbox: Outbox::new(UDP_PREFIX_LEN + mtu),
         segmenter: Segmenter::new(output, mtu),
     };
@@ -130,7 +139,7 @@ impl Uplink for UdpUplink {
 
     fn receive_frames(&mut self, deliver: &mut Deliver<'_>) -> bool {
         let is_backlogged = self.inbox.fill();
-        in_bursts(self.inbox.frames(), Layer::Mpls, deliver);
+        in_stamped_bursts(self.inbox.frames(), Layer::Mpls, deliver);
         is_backlogged
     }
 
@@ -144,7 +153,7 @@ impl Uplink for UdpUplink {
         let mut status = UplinkStatus::default();
         status.mode = Some(mode.to_owned());
         status.tx_dropped = self.segmenter.dropped;
-        status.rx_dropped = self.inbox.dropped();
+        self.inbox.report(&mut status);
         status
     }
 }
