@@ -46,6 +46,7 @@ pub(crate) enum Request {
     /// For the benchmarks: these cost the daemon far less than a report of thousands of circuits.
     Totals,
     Histograms,
+    Phase,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, clap::ValueEnum)]
@@ -147,6 +148,15 @@ pub(crate) struct Histograms {
     pub delay: Option<Vec<(u64, u64)>>,
 }
 
+/// The clock of a daemon's first line, at one instant.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(crate) struct Phase {
+    /// The worker's time, for which the rest holds.
+    pub at_ns: u64,
+    pub phase_s: f64,
+    pub is_locked: bool,
+}
+
 /// What a reload removes and adds. A changed entry is both.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Plan {
@@ -169,6 +179,7 @@ pub(crate) enum Answer {
     Overview(Vec<Row>),
     Totals(Totals),
     Histograms(Histograms),
+    Phase(Option<Phase>),
     Captured(Captured),
     Plan(Plan),
     Nothing,

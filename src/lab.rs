@@ -17,7 +17,7 @@ use tempfile::TempDir;
 
 use crate::control_socket::{Client, Request};
 use crate::host::{AUTO_PRIORITY, pauses};
-use crate::report::{LineReport, PseudowireReport, Report, Topic, WorkerReport};
+use crate::report::{LineReport, PseudowireReport, Report, Topic, UplinkReport, WorkerReport};
 
 pub(crate) const DEFAULT_BUFFER: Duration = Duration::from_millis(8);
 /// Every service can have this much, on every line.
@@ -58,6 +58,8 @@ pub(crate) fn interruption() -> Result<Arc<AtomicBool>> {
 
 pub(crate) struct Lab {
     pub addresses: [Ipv4Addr; 2],
+    /// The uplinks' key of that name, for the daemons that are yet to start.
+    pub timestamps: &'static str,
     transport: Transport,
     daemons: Vec<Child>,
     namespaces: Option<[Namespace; 2]>,
@@ -72,6 +74,16 @@ use plesio_nic::uplink::af_xdp::is_available as has_af_xdp;
 #[cfg(not(feature = "af-xdp"))]
 fn has_af_xdp() -> bool {
     false
+}
+
+/// Whether the kernel can note when the packets of this transport arrive.
+pub(crate) fn has_stamps(transport: Transport) -> bool {
+    match transport {
+        #[cfg(feature = "af-xdp")]
+        Transport::AfXdp => plesio_nic::uplink::af_xdp::can_stamp(),
+        Transport::AfPacket | Transport::Udp => true,
+        _ => false,
+    }
 }
 
 fn namespaces(has_veth: bool) -> std::io::Result<[Namespace; 2]> {
@@ -134,6 +146,7 @@ impl Lab {
         let folder = tempfile::Builder::new().prefix("plesio-").tempdir()?;
         Ok(Lab {
             addresses,
+            timestamps: "auto",
             transport,
             daemons: Vec::new(),
             namespaces,
@@ -179,7 +192,8 @@ impl Lab {
             "router-id = '{address}'\nsocket = '{side}.sock'\nldp.port = {port}\ndpdk.eal = {NO_HUGE_PAGES:?}"
         );
         let text = format!(
-            "{head}\nuplink.core = {{ interface = 'core', driver = {driver} }}\n{circuits}"
+            "{head}\nuplink.core = {{ interface = 'core', driver = {driver}, timestamps = '{}' }}\n{circuits}",
+            self.timestamps
         );
         let path = self.path(&format!("{side}.toml"));
         std::fs::write(&path, text)?;
@@ -225,6 +239,10 @@ impl Lab {
 
     pub(crate) fn lines(&self, side: usize) -> Result<Vec<LineReport>> {
         Ok(self.show(side, Topic::Line)?.lines.unwrap_or_default())
+    }
+
+    pub(crate) fn uplinks(&self, side: usize) -> Result<Vec<UplinkReport>> {
+        Ok(self.show(side, Topic::Uplink)?.uplinks.unwrap_or_default())
     }
 
     pub(crate) fn workers(&self, side: usize) -> Result<Vec<WorkerReport>> {

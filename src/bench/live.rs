@@ -81,13 +81,14 @@ fn carries_for(lab: &mut Lab, circuits: u32, buffer: Duration, time: Duration) -
     Ok(false)
 }
 
-/// Runs `measure` for each driver that this build and this user have.
-fn for_each_driver(
+/// Runs `measure` for each of the drivers that this build and this user have.
+pub(super) fn for_each_driver(
     bench: &Bench,
+    transports: &[Transport],
     mut measure: impl FnMut(Transport) -> Result<Vec<Finding>>,
 ) -> Result<Vec<Finding>> {
     let mut findings = Vec::new();
-    for &transport in Transport::value_variants() {
+    for &transport in transports {
         match Lab::new(transport, bench.is_interrupted.clone()).map(drop) {
             Ok(()) => findings.extend(measure(transport).with_context(|| transport.name())?),
             Err(error) => bench.progress.suspend(|| {
@@ -100,7 +101,7 @@ fn for_each_driver(
 
 pub(super) fn density(bench: &Bench) -> Result<Vec<Finding>> {
     let (buffer, _) = lab::choose_buffer()?;
-    for_each_driver(bench, |transport| {
+    for_each_driver(bench, Transport::value_variants(), |transport| {
         let carries = |circuits: u32, time: Duration| {
             bench
                 .progress
@@ -218,7 +219,7 @@ pub(super) fn latency(bench: &Bench) -> Result<Vec<Finding>> {
             ..Finding::single(name, ours, "µs added, p99", target)
         })
     };
-    for_each_driver(bench, |transport| {
+    for_each_driver(bench, Transport::value_variants(), |transport| {
         [8, 1].into_iter().map(|frames| measure(transport, frames)).collect()
     })
 }

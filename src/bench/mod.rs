@@ -14,6 +14,8 @@ mod signalling;
 mod udp;
 #[cfg(feature = "af-xdp")]
 mod veth;
+mod virtual_time;
+mod wander;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -55,6 +57,7 @@ pub(crate) enum Name {
     Device,
     Density,
     Latency,
+    Wander,
     Memory,
     Signalling,
     Gmpls,
@@ -131,8 +134,8 @@ impl Finding {
 pub(crate) struct Bench {
     pub is_interrupted: Arc<AtomicBool>,
     pub progress: indicatif::ProgressBar,
-    /// For how long `device` measures.
-    pub duration: Duration,
+    /// For how long `device` and `wander` measure. Each has its own default.
+    pub duration: Option<Duration>,
 }
 
 impl Bench {
@@ -162,6 +165,7 @@ impl Bench {
             Name::Device => device::run(self),
             Name::Density => live::density(self),
             Name::Latency => live::latency(self),
+            Name::Wander => wander::run(self),
             Name::Memory => live::memory(self),
             Name::Signalling => signalling::run(self),
             Name::Gmpls => Ok(vec![lsps::run()?]),

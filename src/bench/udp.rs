@@ -5,10 +5,11 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use plesio_dataplane::{EthernetHeader, Mac, NextHop};
-use plesio_nic::uplink::socket::{self, BareLoop};
+use plesio_nic::uplink::Stamping;
+use plesio_nic::uplink::socket::{self, BareLoop, EXPEDITED_FORWARDING};
 
 use super::in_memory::{PAYLOAD, satop_rig, verified_rate, warmed};
-use super::{Bench, Finding, rate};
+use super::{Bench, Finding, rate, virtual_time};
 
 const CIRCUITS: u32 = 252;
 /// One label, the control word and the payload.
@@ -18,7 +19,8 @@ pub(super) fn run(bench: &Bench) -> Result<Finding> {
     // A daemon on this host may have the usual port.
     let free_port = UdpSocket::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?.port();
     let address = SocketAddrV4::new(Ipv4Addr::LOCALHOST, free_port);
-    let uplinks = socket::open_udp(address, 1500, 1)?.into_iter().map(|port| port.driver).collect();
+    let ports = socket::open_udp_marked(address, EXPEDITED_FORWARDING, Stamping::Kernel, 1500, 1)?;
+    let uplinks = ports.into_iter().map(virtual_time::uplink).collect();
     let unused = EthernetHeader { destination: Mac([0; 6]), source: Mac([0; 6]), vlan: None };
     let mut rig = satop_rig(CIRCUITS, uplinks, unused)?;
     rig.reroute(NextHop::Udp(address));

@@ -6,10 +6,10 @@ use anyhow::{Context, Result};
 use plesio_dataplane::EthernetHeader;
 use plesio_nic::namespace::Namespace;
 use plesio_nic::netlink::Netlink;
-use plesio_nic::uplink::{Station, af_xdp};
+use plesio_nic::uplink::{Stamping, Station, af_xdp};
 
 use super::in_memory::{HEADERS, satop_rig, verified_rate, warmed};
-use super::{Bench, Finding, rate};
+use super::{Bench, Finding, rate, virtual_time};
 
 const CIRCUITS: u32 = 252;
 const ROUND_TIME: Duration = Duration::from_millis(200);
@@ -49,11 +49,10 @@ fn measure(bench: &Bench) -> Result<Finding> {
     let ends = [netlink.interface("ours0")?, netlink.interface("ours1")?];
     let mut uplinks = Vec::new();
     for end in &ends {
-        uplinks.extend(
-            af_xdp::open(end, Station { mac: end.mac, vlan: None }, 4096, 1)?
-                .into_iter()
-                .map(|port| port.driver),
-        );
+        let mut settings = af_xdp::Settings::new(end.mtu);
+        settings.stamping = Stamping::Kernel;
+        let ports = af_xdp::open_with(end, Station { mac: end.mac, vlan: None }, settings, 1)?;
+        uplinks.extend(ports.into_iter().map(virtual_time::uplink));
     }
     let mut rig = warmed(satop_rig(
         CIRCUITS,

@@ -37,9 +37,9 @@ pub(super) struct Args {
     /// What to measure [default: those of engine-1008, engine-4032, af-xdp and dpdk-memif that can run]
     #[arg(value_enum)]
     names: Vec<Name>,
-    /// For how long `device` measures, up to an hour
-    #[arg(long, value_name = "TIME", default_value = "20s", value_parser = duration)]
-    duration: Duration,
+    /// For how long `device` and `wander` measure, up to an hour [default: 20s and 3min]
+    #[arg(long, value_name = "TIME", value_parser = duration)]
+    duration: Option<Duration>,
     /// Also write one page with the plots
     #[arg(long, value_name = "FILE.html")]
     report: Option<PathBuf>,

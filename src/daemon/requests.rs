@@ -74,6 +74,7 @@ impl<'a> Requests<'a> {
             Request::Overview => Answer::Overview(snapshot::overview(access).await),
             Request::Totals => Answer::Totals(snapshot::totals(access).await),
             Request::Histograms => Answer::Histograms(snapshot::histograms(access).await),
+            Request::Phase => Answer::Phase(snapshot::phase(access).await),
             Request::Test { line, test } => {
                 access.with(|node| line_tests::begin(node, &line, test))?;
                 let topic = Some(Topic::Line);

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use anyhow::{Result, bail};
 use clap::ValueEnum;
+use plesio_dataplane::ClockState;
 
 use super::access::Access;
 use super::node::Node;
@@ -15,7 +16,7 @@ use super::roster::Roster;
 use super::survey::Survey;
 use crate::UsageError;
 use crate::config::{LineDriver, suggest};
-use crate::control_socket::{Histograms, Row, Totals};
+use crate::control_socket::{Histograms, Phase, Row, Totals};
 use crate::forwarder::{
     Command, Event, LineReading, PseudowireReading, Reader, Readings, WorkerStatus,
 };
@@ -383,6 +384,19 @@ pub(super) async fn histograms(access: &mut Access<'_>) -> Histograms {
         _ => None,
     };
     access.answer(as_histograms).await
+}
+
+/// For the benchmarks: of the first worker's first line.
+pub(super) async fn phase(access: &mut Access<'_>) -> Option<Phase> {
+    access.with(|node| node.forwarder.send(0, Command::ReadClock));
+    let as_clock = |event| match event {
+        Event::Clock(clock, at) => Some((clock, at)),
+        _ => None,
+    };
+    let (clock, at) = access.answer(as_clock).await;
+    let clock = clock?;
+    let is_locked = clock.state == ClockState::Locked;
+    Some(Phase { at_ns: at.as_nanos(), phase_s: clock.phase_s, is_locked })
 }
 
 #[cfg(test)]

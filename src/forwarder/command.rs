@@ -95,6 +95,8 @@ pub(crate) enum Command {
     ReadStatus,
     /// Answered by `Histograms`.
     ReadHistograms,
+    /// Answered by `Clock`.
+    ReadClock,
     /// Answered by `Confirmed`, which shows that every command before it is done.
     Confirm,
 }

@@ -1,6 +1,6 @@
 //! All that a worker can answer.
 
-use plesio_dataplane::{Line, Percentiles, UplinkId, UplinkStatus};
+use plesio_dataplane::{ClockStatus, Line, Percentiles, Time, UplinkId, UplinkStatus};
 use plesio_nic::uplink::Port;
 use plesio_nic::uplink::recorder::Recording;
 
@@ -26,6 +26,8 @@ pub(crate) enum Event {
         /// Of the first line.
         delay: Option<Vec<(u64, u64)>>,
     },
+    /// That of the first line, and the time at which it was read.
+    Clock(Option<ClockStatus>, Time),
     Confirmed,
 }
 

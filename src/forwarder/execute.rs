@@ -83,6 +83,7 @@ fn execute(worker: &mut Worker, command: Command, now: Time) -> Option<Event> {
             let delay = engine.line_delays(LineId(0));
             return Some(Event::Histograms { lateness: worker.lateness_counts(), delay });
         }
+        Command::ReadClock => return Some(Event::Clock(engine.clock_status(LineId(0), now), now)),
         Command::Confirm => return Some(Event::Confirmed),
     }
     None

@@ -43,3 +43,19 @@ fn each_kind_of_circuit_is_measured_with_its_payload_verified() {
         assert!(result["name"] == name && result["ratio"].as_f64().unwrap() > 0.0, "{result}");
     }
 }
+
+#[test]
+fn wander_is_measured_with_the_kernels_stamps_and_without() {
+    let report = Folder::new().json("bench wander --duration 1s");
+    let results = report["results"].as_array().unwrap();
+    let names: Vec<_> = results.iter().map(|result| result["name"].as_str().unwrap()).collect();
+    assert_eq!(names[..2], ["wander/udp/socket", "wander/udp/worker"]);
+    if has("af-xdp") && has_xdp_stamps() {
+        assert_eq!(names[2..], ["wander/af-xdp/xdp", "wander/af-xdp/worker"]);
+    }
+    for result in results {
+        // No clock is at the source's rate from its first second on.
+        let share = result["ours"]["median"].as_f64().unwrap();
+        assert!(share > 0.0 && result["details"]["bit_errors"].is_u64(), "{result}");
+    }
+}

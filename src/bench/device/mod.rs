@@ -28,6 +28,7 @@ const WARM_UP: Duration = Duration::from_secs(2);
 const PROBE_PERIOD: Duration = Duration::from_micros(250);
 /// What a driver, the daemons and the wire may add to a packet's time and half the buffer.
 const ALLOWANCE: Duration = Duration::from_micros(500);
+const DEFAULT_DURATION: Duration = Duration::from_secs(20);
 /// The smallest buffer is for a tuned host, and shows in little time whether this is one.
 const LONGEST_LAST_ROUND: Duration = Duration::from_secs(30);
 
@@ -235,10 +236,11 @@ fn run_round(bench: &Bench, cases: &[Case], duration: Duration) -> Result<Vec<Fi
 }
 
 pub(super) fn run(bench: &Bench) -> Result<Vec<Finding>> {
+    let duration = bench.duration.unwrap_or(DEFAULT_DURATION);
     let mut findings = Vec::new();
     for cases in &ROUNDS {
-        findings.extend(run_round(bench, cases, bench.duration)?);
+        findings.extend(run_round(bench, cases, duration)?);
     }
-    findings.extend(run_round(bench, &LAST_ROUND, bench.duration.min(LONGEST_LAST_ROUND))?);
+    findings.extend(run_round(bench, &LAST_ROUND, duration.min(LONGEST_LAST_ROUND))?);
     Ok(findings)
 }
