@@ -2,7 +2,7 @@
 
 use super::PULL_RANGE;
 use super::bank::Bank;
-use super::event::{self, Event};
+use super::event;
 use super::filter::{Component, Filter};
 use super::noise::Noise;
 use super::window::Measurement;
@@ -53,6 +53,12 @@ impl Estimator {
 
     /// The stream has been shifted. Forgets the phase, and keeps what is known of the frequency.
     pub(super) fn restart(&mut self) {
+        let calm =
+            event::run_while_calm(&mut self.bank.best().clone(), &self.noise, self.waiting());
+        for measurement in self.waiting.into_iter().take(calm) {
+            self.bank.for_each(|filter| filter.predict(measurement.at));
+            self.take(&measurement);
+        }
         self.windows = 0;
     }
 
@@ -89,15 +95,18 @@ impl Estimator {
         if self.windows < LAG {
             return false;
         }
-        let event = event::find(&self.bank, &self.noise, &self.waiting);
+        let mut event = event::find(&self.bank, &self.noise, &self.waiting);
         let oldest = self.waiting[0];
         self.waiting.rotate_left(1);
         self.bank.for_each(|filter| filter.predict(oldest.at));
-        match event {
-            Some(event) => self.believe(event),
-            None => self.take(&oldest),
-        }
-        event.is_some_and(|event| event.frequency > NEW_SOURCE)
+        let Some(event) = &mut event else {
+            self.take(&oldest);
+            return false;
+        };
+        event.discount_sway(oldest.at);
+        self.bank.for_each(|filter| event.apply(filter));
+        self.noise = event.noise;
+        event.frequency > NEW_SOURCE
     }
 
     fn begin(&mut self, first: &Measurement) {
@@ -110,12 +119,6 @@ impl Estimator {
             filter.reset(Component::Bias, 0.0, 0.0);
             filter.reset(Component::Queueing, queueing, deviation);
         });
-    }
-
-    fn believe(&mut self, mut event: Event) {
-        event.discount_sway();
-        self.bank.for_each(|filter| event.apply(filter));
-        self.noise = event.noise;
     }
 
     fn take(&mut self, measurement: &Measurement) {

@@ -8,7 +8,9 @@ use super::PULL_RANGE;
 use super::bank::Bank;
 use super::filter::{Component, Filter, Fit};
 use super::noise::Noise;
+use super::sway::Verdict;
 use super::window::Measurement;
+use crate::Time;
 
 /// The log likelihood that a story must gain, to be believed.
 const RARITY: f64 = 7.0;
@@ -33,6 +35,8 @@ pub(super) struct Event {
     pub cause: Cause,
     /// What the measurements are like from then on.
     pub noise: Noise,
+    /// How much earlier than foreseen the floor has become.
+    step: f64,
     /// The deviations of the steps that it allows for.
     bias: f64,
     queueing: f64,
@@ -47,26 +51,36 @@ impl Event {
         let queueing = median_queueing(&since[1..]).unwrap_or(noise.queueing());
         let later = noise.after_event(queueing);
         let spread = noise.variances().floor.max(later.variances().floor).sqrt();
-        let step = filter.floor_error(last).abs() + spread;
+        let step = filter.floor_error(last);
+        let size = step.abs() + spread;
         let mut event = Event {
             cause,
             noise: later,
+            step,
             bias: 0.0,
             queueing: (queueing - filter.get(Component::Queueing)).abs() + spread,
             frequency: 0.0,
         };
         match cause {
             Cause::Load => event.bias = noise.floor_shift(&later),
-            Cause::Route => event.bias = 2.0 * step,
-            Cause::Frequency => event.frequency = step / last.at.seconds_after(first.at).max(1.0),
+            Cause::Route => event.bias = 2.0 * size,
+            Cause::Frequency => event.frequency = size / last.at.seconds_after(first.at).max(1.0),
         }
         event
     }
 
-    /// A change of route that is only the latest of many small ones is taken as noise.
-    pub(super) fn discount_sway(&mut self) {
-        if self.cause == Cause::Route && self.noise.note_step(self.bias / 2.0) {
-            self.bias = 0.0;
+    /// A change of route that is only the latest of many is taken as noise.
+    pub(super) fn discount_sway(&mut self, at: Time) {
+        if self.cause != Cause::Route {
+            return;
+        }
+        match self.noise.judge_step(self.step, at) {
+            Verdict::Route => {}
+            Verdict::Sway => self.bias = 0.0,
+            Verdict::Saw(frequency) => {
+                self.bias = 0.0;
+                self.frequency = frequency;
+            }
         }
     }
 
@@ -96,15 +110,16 @@ fn median_queueing(windows: &[Measurement]) -> Option<f64> {
     queueings().min_by(|one, other| distance(one).total_cmp(&distance(other)))
 }
 
-/// Gives a filter the windows up to the first that may belong to an event.
-pub(super) fn run_while_calm(filter: &mut Filter, noise: &Noise, windows: &[Measurement]) {
-    for measurement in windows {
+/// Gives a filter the windows up to the first that may belong to an event. Returns how many.
+pub(super) fn run_while_calm(filter: &mut Filter, noise: &Noise, windows: &[Measurement]) -> usize {
+    for (index, measurement) in windows.iter().enumerate() {
         let mut next = *filter;
         if run(&mut next, noise, std::slice::from_ref(measurement)).surprise > SUSPICIOUS {
-            return;
+            return index;
         }
         *filter = next;
     }
+    windows.len()
 }
 
 fn run(filter: &mut Filter, noise: &Noise, windows: &[Measurement]) -> Fit {

@@ -8,6 +8,7 @@ mod filter;
 mod load;
 mod noise;
 mod recovery;
+mod sway;
 #[cfg(test)]
 mod tests;
 mod window;

@@ -2,6 +2,7 @@
 
 use super::filter::Variances;
 use super::load::Load;
+use super::sway::{Sway, Verdict};
 use super::window::Measurement;
 use crate::Time;
 
@@ -18,10 +19,6 @@ const CLIP: f64 = 12.0;
 const FLOOR_BIAS: f64 = 4.0;
 /// A step of fewer deviations than this is small, and may be a host's doing.
 const SMALL_STEP: f64 = 12.0;
-/// More small steps than this, within about so many windows, are sway.
-const UNREST: (f64, f64) = (2.2, 300.0);
-/// A step of the sway lasts for about so many windows, and is forgotten in so many.
-const SWAY: (f64, f64) = (10.0, 1000.0);
 
 /// The variance of a series about a straight line.
 #[derive(Clone, Copy)]
@@ -55,11 +52,7 @@ pub(super) struct Noise {
     /// The last two, the older first.
     recent: [Option<Measurement>; 2],
     load: Load,
-    /// A fading count of the floor's small steps.
-    unrest: f64,
-    /// The variance that is added for a floor that keeps stepping to and fro, as a busy host's time
-    /// to wake does. Were each step believed, their errors would add up to a wrong frequency.
-    sway: f64,
+    sway: Sway,
 }
 
 impl Noise {
@@ -72,8 +65,7 @@ impl Noise {
             least,
             recent: [None; 2],
             load: Load::new(queueing),
-            unrest: 0.0,
-            sway: 0.0,
+            sway: Sway::default(),
         }
     }
 
@@ -82,7 +74,7 @@ impl Noise {
     }
 
     fn sways(&self) -> bool {
-        self.sway > self.floor.variance
+        self.sway.variance > self.floor.variance
     }
 
     /// What to expect after an event that leaves this queueing delay.
@@ -98,20 +90,12 @@ impl Noise {
             noise.load.walk = self.load.walk;
             return noise;
         }
-        Noise { unrest: self.unrest, sway: self.sway, ..Noise::new(queueing, self.least) }
+        Noise { sway: self.sway, ..Noise::new(queueing, self.least) }
     }
 
-    /// Notes a step of the floor. Returns whether it is only sway.
-    pub(super) fn note_step(&mut self, step: f64) -> bool {
-        if step > SMALL_STEP * self.mean.variance.sqrt() {
-            return false;
-        }
-        self.unrest += 1.0;
-        let is_sway = self.sways() || self.unrest > UNREST.0;
-        if is_sway {
-            self.sway = self.sway.max(SWAY.0 * step * step);
-        }
-        is_sway
+    pub(super) fn judge_step(&mut self, step: f64, at: Time) -> Verdict {
+        let is_small = step.abs() < SMALL_STEP * self.mean.variance.sqrt();
+        self.sway.judge(step, at, is_small)
     }
 
     /// How far the floor's bias may have moved with the load, from this noise to `later`.
@@ -132,8 +116,8 @@ impl Noise {
     /// For the next measurement, if it is like the last.
     pub(super) fn variances(&self) -> Variances {
         Variances {
-            floor: self.floor.variance + self.sway,
-            mean: self.mean.variance + self.sway,
+            floor: self.floor.variance + self.sway.variance,
+            mean: self.mean.variance + self.sway.variance,
             bias: 0.0,
             queueing: self.load.walk,
         }
@@ -142,8 +126,7 @@ impl Noise {
     /// Learns from a measurement, and returns the variances for it.
     pub(super) fn add(&mut self, measurement: &Measurement) -> Variances {
         self.follow_scatter(measurement);
-        self.unrest -= self.unrest / UNREST.1;
-        self.sway -= self.sway / SWAY.1;
+        self.sway.fade();
         let is_sharp = measurement.smear.powi(2) < self.floor.variance;
         if let Some(queueing) = measurement.queueing().filter(|_| is_sharp) {
             self.load.add(queueing, self.floor.variance + self.mean.variance);

@@ -195,7 +195,7 @@ impl Recovery {
     fn limit_bias(&mut self, now: Time) {
         let is_fresh = now.seconds_after(self.resumed_at) < TIME_TO_CENTRE;
         let tolerated = if is_fresh { 3.0 * TOLERATED_ERROR } else { self.target_seconds() / 2.0 };
-        if self.timestamp_hz.is_none() && self.estimator.bias().abs() > tolerated {
+        if self.estimator.bias().abs() > tolerated {
             self.estimator.fold_bias();
         }
     }
@@ -221,7 +221,7 @@ impl Recovery {
         let straggler_limit = last.filter(|_| self.timestamp_hz.is_none()).map(|last| {
             let floor = last.floor + frequency * now.seconds_after(last.at);
             let queueing = self.estimator.queueing();
-            // If most of the last window's packets were stragglers, the load has risen.
+            // If nearly all of the last window's packets were stragglers, the load has risen.
             let queueing = last.queueing().map_or(f64::INFINITY, |last| last.max(queueing));
             floor - STRAGGLER * queueing - TOLERATED_ERROR - 3.0 * frequency_deviation * WINDOW
         });

@@ -119,6 +119,27 @@ proptest! {
     }
 
     #[test]
+    fn a_sender_with_a_coarse_timer_gives_its_mean_rate(ppm in -100.0..100.0, seed: u64, tooth in signed(20e-6..200e-6), period in 10.0..60.0) {
+        let sawtooth = |time: f64| tooth * f64::fract(time / period);
+        let mut it = Loop::new(ppm, seed);
+        it.wander(600, sawtooth);
+        // Were each step believed, the clock would drift by a tooth in each period.
+        let wander = it.wander(900, |time| sawtooth(600.0 + time));
+        prop_assert!(wander < 1.5e6 * tooth.abs(), "{}", wander);
+    }
+
+    #[test]
+    fn short_epochs_together_give_the_rate(ppm in -130.0..130.0, seed: u64) {
+        let mut it = Loop::new(ppm, seed);
+        for _ in 0..40 {
+            it.epoch += 1;
+            it.run(1.5, |_| Some(0.0));
+        }
+        it.run(5.0, |_| None);
+        prop_assert!((it.clock.ppm() - ppm).abs() < 1.0, "{}", it.clock.ppm());
+    }
+
+    #[test]
     fn it_locks_after_any_disorder(
         ppm in -130.0..130.0,
         seed: u64,
@@ -137,7 +158,8 @@ proptest! {
             });
             prop_assert!(it.clock.ppm().abs() <= 250.001);
         }
-        it.run(900.0, |_| Some(0.0));
+        // It takes this long to steer out half of the buffer.
+        it.run(2000.0, |_| Some(0.0));
         prop_assert!(it.is_locked() && it.error().abs() < HALF_BUFFER * 0.5e6, "{} {}", it.clock.ppm(), it.error());
     }
 }

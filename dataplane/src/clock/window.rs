@@ -13,7 +13,7 @@ pub(super) struct Measurement {
     pub at: Time,
     /// That of the least-delayed packet.
     pub floor: f64,
-    /// The mean, without the stragglers. None if most packets were such.
+    /// The mean, without the stragglers. None if over three quarters of the packets were such.
     pub mean: Option<f64>,
     /// The error that a wrong guess of the frequency may have put into `floor`.
     pub smear: f64,
