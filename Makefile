@@ -6,7 +6,7 @@ BUILD_PACKAGES := build-essential clang libclang-dev libelf-dev zlib1g-dev libpc
 TEST_PACKAGES := tshark frr openvswitch-switch nftables iputils-ping espeak-ng sox libspandsp-dev dpdk-dev dahdi-source prometheus tmux man-db systemd acl ethtool jq
 GUEST_PACKAGES := linux-headers-amd64 qemu-system-x86 busybox-static cpio
 
-.PHONY: build demo test test-release test-dahdi test-cards soak deb bench deps test-deps
+.PHONY: build demo test test-release test-dahdi test-cards test-clock soak deb bench deps test-deps
 
 build: deps
 	cargo build --release $(FEATURES)
@@ -29,6 +29,11 @@ test-cards: deps
 	@SUDO="$(SUDO)" packaging/install-packages $(GUEST_PACKAGES) ethtool
 	cargo test --workspace $(FEATURES) --no-run
 	$(SUDO) tests/cards/run target/debug/plesio target/cards
+
+test-clock: deps
+	@SUDO="$(SUDO)" packaging/install-packages $(GUEST_PACKAGES)
+	cargo test --workspace $(FEATURES) --no-run
+	tests/clock/run target/debug/plesio target/clock
 
 soak: test-deps
 	PLESIO_SOAK_SECONDS=600 cargo test $(FEATURES) --test plesio soak -- --nocapture

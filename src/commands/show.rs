@@ -22,6 +22,9 @@ pub(super) fn run(Args { topic, name, daemon }: Args, output: Output) -> Result<
     let is_detailed = name.is_some();
     let request = Request::Show { topic, name };
     match topic {
+        Some(topic @ Topic::TimeBase) if is_detailed => {
+            output.relay(&daemon, &request, |report: Value| render::details(&report[topic.key()]))
+        }
         Some(topic) if is_detailed => output
             .relay(&daemon, &request, |report: Value| render::details(&report[topic.key()][0])),
         Some(Topic::TeLink) => output.relay(&daemon, &request, |report: Report| {

@@ -26,6 +26,7 @@ use indexmap::IndexMap;
 pub(crate) use ldp::LdpConfig;
 pub(crate) use line::{LineConfig, LineDriver};
 use plesio_dataplane::Thresholds;
+use plesio_nic::clock::Setting;
 pub(crate) use pseudowire::{LABEL_LEN, Labelling, PathConfig, PseudowireConfig, Withdraw};
 pub(crate) use section::suggest;
 use section::{Section, Source};
@@ -41,6 +42,7 @@ const KEYS: &[&str] = &[
     "router-id",
     "socket",
     "common-clock",
+    "time-base",
     "workers",
     "dpdk",
     "ldp",
@@ -65,6 +67,7 @@ pub(crate) struct Config {
     pub socket: Option<PathBuf>,
     /// A PTP clock, in place of CLOCK_TAI.
     pub common_clock: Option<PathBuf>,
+    pub time_base: Setting,
     pub workers: WorkerConfig,
     /// More arguments for DPDK.
     pub eal: Vec<String>,
@@ -91,6 +94,8 @@ impl Config {
             source.syntax_error(error.span().map_or(0, |span| span.start), error.message())
         })?;
         let root = Section::root(&source, document.get_ref(), KEYS)?;
+        let time_bases =
+            [Setting::Auto, Setting::Raw, Setting::System].map(|it| (time_base_name(it), it));
         let mut config = Config {
             router_id: root.required(
                 "router-id",
@@ -99,6 +104,7 @@ impl Config {
             )?,
             socket: root.path("socket")?,
             common_clock: root.path("common-clock")?,
+            time_base: root.choice("time-base", &time_bases)?.unwrap_or_default(),
             workers: workers::read(&root)?,
             eal: root
                 .child("dpdk", &["eal"])?
@@ -144,6 +150,15 @@ impl Config {
             pseudowires: IndexMap::new(),
             ..*self
         }
+    }
+}
+
+/// As the `time-base` key spells it.
+pub(crate) fn time_base_name(setting: Setting) -> &'static str {
+    match setting {
+        Setting::Auto => "auto",
+        Setting::Raw => "raw",
+        Setting::System => "system",
     }
 }
 

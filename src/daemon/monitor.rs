@@ -15,7 +15,7 @@ use super::withdrawal::has_path_defect;
 use crate::config::{Config, Labelling, LineDriver, Withdraw};
 use crate::forwarder::{Forwarder, LineHealth, LineReading, Reader, Readings};
 use crate::report::render::cell_of;
-use crate::report::{LspReport, NeighborReport, line_reason, pseudowire_state};
+use crate::report::{LspReport, NeighborReport, TimeBaseReport, line_reason, pseudowire_state};
 
 /// What the log has said of a worker's overloads.
 #[derive(Clone, Default)]
@@ -34,6 +34,7 @@ pub(super) struct Monitor {
     pseudowires: Journal,
     lines: Journal,
     uplinks: StateLog,
+    time_base: StateLog,
     neighbors: StateLog,
     lsps: StateLog,
     have_lsps_changed: bool,
@@ -50,6 +51,7 @@ impl Monitor {
             pseudowires: Journal::of("pseudowire"),
             lines: Journal::of("line"),
             uplinks: StateLog::of("uplink"),
+            time_base: StateLog::of("time-base"),
             neighbors: StateLog::of("neighbor"),
             lsps: StateLog::of("lsp"),
             have_lsps_changed: false,
@@ -78,6 +80,15 @@ impl Monitor {
             }
         };
         self.uplinks.compare(config.uplinks.keys().enumerate().map(entry));
+    }
+
+    pub(super) fn log_time_base(&mut self, time_base: TimeBaseReport) {
+        self.time_base.compare(std::iter::once(Entry {
+            name: time_base.setting,
+            identity: 0,
+            state: cell_of(&time_base.source),
+            reason: Some(time_base.reason),
+        }));
     }
 
     /// Returns whether any has changed.

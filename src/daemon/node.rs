@@ -9,7 +9,7 @@ use std::time::Duration;
 use anyhow::{Result, bail};
 use plesio_control::LabelPool;
 use plesio_dataplane::Time;
-use plesio_nic::clock::{self, Reference};
+use plesio_nic::clock::{self, Reference, TimeBase};
 use plesio_nic::uplink::handover::Owners;
 
 use super::circuits::Circuits;
@@ -25,6 +25,7 @@ use crate::config::{Config, UplinkDriver};
 use crate::drivers::Opener;
 use crate::forwarder::{self, Command, Event, Forwarder, Reader};
 use crate::host::RealTime;
+use crate::report::TimeBaseReport;
 use crate::report::baseline::Baselines;
 
 /// A burst of changes in the kernel's tables, or in LSPs, is followed this soon after it starts.
@@ -47,6 +48,7 @@ pub(super) struct Node {
     /// It is dropped before `uplinks`, whose devices its workers use.
     pub forwarder: Forwarder,
     pub uplinks: Uplinks,
+    time_base: TimeBase,
     common_clock: Reference,
     /// When to follow a change of the host, and of an LSP.
     host_due: Option<Time>,
@@ -59,6 +61,8 @@ pub(super) struct Node {
 impl Node {
     /// With its uplinks and workers, and no circuit yet.
     pub(super) fn open(config: &Config, senders: Senders) -> Result<Node> {
+        // This comes before anything reads the time.
+        let time_base = TimeBase::start(config.time_base);
         let owners = Arc::new(Owners::default());
         let opener = Opener::new(config, owners.clone(), senders.host_change_notifier())?;
         let (uplinks, shares) = Uplinks::open(config, opener, senders.attempts)?;
@@ -88,6 +92,7 @@ impl Node {
             routing: Routing::new(config.router_id)?,
             monitor: Monitor::new(forwarder.worker_count()),
             baselines: Baselines::default(),
+            time_base,
             common_clock: Reference::open(config.common_clock.as_deref())?,
             config,
             real_time,
@@ -166,7 +171,9 @@ impl Node {
     pub(super) fn each_second(&mut self) -> Result<()> {
         self.check_workers()?;
         self.follow_host();
+        self.time_base.update();
         self.share_common_clock();
+        self.monitor.log_time_base(self.time_base_report());
         self.monitor.log_uplinks(&self.uplinks, &self.config);
         if self.monitor.log_neighbors(&self.ldp.neighbors()) {
             // A neighbour's reason is part of its pseudowires'.
@@ -260,6 +267,10 @@ impl Node {
             Resolver { ldp: &self.ldp.agent, lsps: self.gmpls.lsps(), routing: &mut self.routing };
         let state = resolver.resolve(&self.config.pseudowires[name], entry.allocated);
         entry.set_signalling(state, &mut self.forwarder);
+    }
+
+    pub(super) fn time_base_report(&self) -> TimeBaseReport {
+        TimeBaseReport::new(self.config.time_base, self.time_base.status())
     }
 
     fn share_common_clock(&mut self) {

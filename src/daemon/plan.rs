@@ -45,6 +45,7 @@ pub(super) fn ensure_no_restart(old: &Config, new: &Config, path: &Path) -> Resu
         ("router-id", old.router_id == new.router_id),
         ("socket", old.socket == new.socket),
         ("common-clock", old.common_clock == new.common_clock),
+        ("time-base", old.time_base == new.time_base),
         ("[workers]", old.workers == new.workers),
         ("[dpdk]", old.eal == new.eal),
         ("[metrics]", old.metrics == new.metrics),

@@ -123,6 +123,10 @@ async fn add_topic(
                 wanted.map(|status| counting.apply(worker(node, status), node)).collect()
             }));
         }
+        Topic::TimeBase => {
+            let time_base = access.with(|node| node.time_base_report());
+            report.time_base = is_wanted(&cell_of(&time_base.source)).then_some(time_base);
+        }
     }
 }
 

@@ -65,7 +65,8 @@ impl Sleeper {
         let start = now;
         if due.is_none_or(|due| due > now) {
             let interval = if due.is_some() { POLL_INTERVAL } else { IDLE_POLL_INTERVAL };
-            let limits = [due.map(|due| due.since(now)), self.must_poll.then_some(interval)];
+            let until_due = due.map(|due| clock::timeout_for(due.since(now)));
+            let limits = [until_due, self.must_poll.then_some(interval)];
             let timeout = limits.into_iter().flatten().min();
             let timeout = timeout.and_then(|timeout| Timespec::try_from(timeout).ok());
             let wakers = [&self.doorbell].into_iter().chain(self.uplinks.iter().flatten());

@@ -2,17 +2,22 @@
 
 use std::path::{Path, PathBuf};
 
+use plesio_nic::clock::{self, Reason, TimeBase};
 use plesio_nic::netlink::Netlink;
 use plesio_nic::{ethtool, scheduling};
 use serde::Serialize;
 
 use super::RealTime;
 use crate::config::{Config, UplinkConfig, UplinkDriver};
+use crate::report::TimeBaseReport;
+use crate::report::render::cell_of;
 use crate::text;
 
 const CPU_FOLDER: &str = "/sys/devices/system/cpu";
 /// A core that takes longer than this to wake, or a card to interrupt, adds to a circuit's jitter.
 const HARMLESS_MICROS: u32 = 50;
+/// The tolerance of a T1's rate, which is tighter than an E1's.
+const LINE_TOLERANCE_PPM: f64 = 32.0;
 
 #[derive(Debug, PartialEq, Serialize)]
 pub(crate) struct Setting {
@@ -76,6 +81,28 @@ fn real_time(granted: &RealTime) -> Setting {
     setting("real time", format!("{priority}, {memory}"), granted.shortfall.clone())
 }
 
+fn time_base(configured: clock::Setting) -> Setting {
+    let status = TimeBase::preview(configured);
+    let report = TimeBaseReport::new(configured, status);
+    let value = format!("{}: {}", cell_of(&report.source), report.reason);
+    let error_ppm = status.system_ppm.map(|ppm| ppm - status.correction_ppm);
+    setting("time base", value, time_base_advice(status.reason, error_ppm))
+}
+
+/// `error_ppm` is how much faster the system clock is than the time base.
+fn time_base_advice(reason: Reason, error_ppm: Option<f64>) -> Option<String> {
+    if reason == Reason::Unreadable {
+        return Some(
+            "let the sandbox call adjtimex and clock_adjtime, or set time-base".to_owned(),
+        );
+    }
+    let error_ppm = error_ppm.map(f64::abs).filter(|ppm| *ppm > LINE_TOLERANCE_PPM)?;
+    Some(format!(
+        "it is {error_ppm:.0} ppm from the system clock, beyond a T1's tolerance: unless a slew is \
+         under way, give no line clock = \"internal\", or set time-base = \"system\""
+    ))
+}
+
 fn on_or_off(is_on: Option<bool>) -> &'static str {
     match is_on {
         Some(true) => "on",
@@ -134,6 +161,7 @@ pub(crate) fn inspect(config: &Config, granted: &RealTime, cores: &[usize]) -> V
         governor(cpu_folder, cores),
         idle_states(cpu_folder, cores),
         throttle(config),
+        time_base(config.time_base),
     ];
     for (name, uplink) in &config.uplinks {
         // DPDK's ports are hidden from the kernel, and are set up by the daemon.
@@ -154,6 +182,12 @@ pub(crate) fn inspect(config: &Config, granted: &RealTime, cores: &[usize]) -> V
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn an_oscillator_outside_a_lines_tolerance_gets_advice() {
+        assert_eq!(time_base_advice(Reason::Undisciplined, Some(-20.0)), None);
+        assert!(time_base_advice(Reason::Undisciplined, Some(-60.0)).unwrap().contains("60 ppm"));
+    }
 
     #[test]
     fn only_the_workers_cores_and_their_enabled_states_are_judged() {

@@ -10,6 +10,7 @@ pub(crate) mod render;
 mod signalling;
 mod signalling_state;
 pub(crate) mod tables;
+mod time_base;
 mod topic;
 
 pub(crate) use circuits::{LineReport, Monitoring, PseudowireReport, Testing};
@@ -18,6 +19,7 @@ pub(crate) use reasons::{State, line_reason, pseudowire_state};
 use serde::{Deserialize, Serialize};
 pub(crate) use signalling::{LspReport, NeighborReport, TeLinkReport};
 pub(crate) use signalling_state::SignallingState;
+pub(crate) use time_base::TimeBaseReport;
 pub(crate) use topic::Topic;
 
 /// A topic that was not asked for is None. The names of all fields, here and below, are those of
@@ -38,6 +40,8 @@ pub(crate) struct Report {
     pub uplinks: Option<Vec<UplinkReport>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub workers: Option<Vec<WorkerReport>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub time_base: Option<TimeBaseReport>,
 }
 
 impl Report {
@@ -54,6 +58,12 @@ impl Report {
             Topic::TeLink => names(&self.te_links, |it| it.name.clone()),
             Topic::Uplink => names(&self.uplinks, |it| it.name.clone()),
             Topic::Worker => names(&self.workers, |it| it.name.clone()),
+            Topic::TimeBase => names(&self.time_bases(), |it| render::cell_of(&it.source)),
         }
+    }
+
+    /// The time base in the form of the other topics.
+    fn time_bases(&self) -> Option<Vec<TimeBaseReport>> {
+        self.time_base.clone().map(|it| vec![it])
     }
 }

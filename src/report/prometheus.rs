@@ -12,6 +12,7 @@ use super::host::{UplinkReport, UplinkState, WorkerReport};
 use super::reasons::State;
 use super::render::cell_of;
 use super::signalling::{LspReport, NeighborReport, TeLinkReport};
+use super::time_base::{TimeBaseReport, TimeSource};
 use crate::text::printable;
 
 const MICRO: f64 = 1e-6;
@@ -20,6 +21,7 @@ const CLOCK_STATES: [ClockState; 4] =
     [ClockState::FreeRun, ClockState::Acquiring, ClockState::Locked, ClockState::Holdover];
 const TIMESTAMP_SOURCES: [TimestampSource; 3] =
     [TimestampSource::Worker, TimestampSource::Socket, TimestampSource::Xdp];
+const TIME_SOURCES: [TimeSource; 2] = [TimeSource::Raw, TimeSource::System];
 
 /// Where a metric gets its value. An entry for which that is None has no series.
 enum Source<T> {
@@ -117,6 +119,13 @@ const WORKER: &[Metric<WorkerReport>] = &[
     ("shed_circuits", Gauge(|it| Some(it.shed as f64)), "Circuits that it has stopped, to keep up with the others"),
 ];
 
+#[rustfmt::skip]
+const TIME_BASE: &[Metric<TimeBaseReport>] = &[
+    ("source", Each("source", || words(&TIME_SOURCES), |it, index| Some(it.source == TIME_SOURCES[index])), "Which clock sets the rate"),
+    ("correction_ratio", Gauge(|it| Some(it.correction_ppm * MICRO)), "How much faster than the oscillator the circuits are paced"),
+    ("system_offset_ratio", Gauge(|it| Some(it.system_ppm? * MICRO)), "How much faster than the oscillator the system clock runs"),
+];
+
 pub(crate) fn render(report: &Report) -> String {
     let mut text = String::new();
     let out = &mut text;
@@ -130,6 +139,9 @@ pub(crate) fn render(report: &Report) -> String {
     write_topic(out, "te_link", &report.te_links, TE_LINK, |it| label("name", &it.name));
     write_topic(out, "uplink", &report.uplinks, UPLINK, |it| label("name", &it.name));
     write_topic(out, "worker", &report.workers, WORKER, |it| label("name", &it.name));
+    write_topic(out, "time_base", &report.time_bases(), TIME_BASE, |it| {
+        label("setting", &it.setting)
+    });
     text
 }
 

@@ -5,6 +5,7 @@ use super::circuits::{LineReport, PseudowireReport};
 use super::host::{UplinkReport, WorkerReport};
 use super::render::cell_of;
 use super::signalling::{LspReport, NeighborReport, TeLinkReport};
+use super::time_base::TimeBaseReport;
 use crate::text::{printable, table};
 
 /// Its heading, and what it shows of an entry. The first column names the entry.
@@ -98,6 +99,13 @@ const WORKER: &[Column<WorkerReport>] = &[
     ("SHED", |it| cell_of(&it.shed)),
 ];
 
+const TIME_BASE: &[Column<TimeBaseReport>] = &[
+    ("TIME BASE", |it| cell_of(&it.source)),
+    ("SETTING", |it| cell_of(&it.setting)),
+    ("CORRECTION ppm", |it| cell_of(&it.correction_ppm)),
+    ("SYSTEM ppm", |it| cell_of(&it.system_ppm)),
+];
+
 /// Each table is followed by the reasons of its entries.
 pub(crate) fn render(report: &Report) -> String {
     let sections = [
@@ -108,6 +116,7 @@ pub(crate) fn render(report: &Report) -> String {
         section(&report.te_links, TE_LINK, |it| it.reason.as_deref()),
         section(&report.uplinks, UPLINK, |it| it.link.as_ref()?.reason.as_deref()),
         section(&report.workers, WORKER, |it| it.reason.as_deref()),
+        section(&report.time_bases(), TIME_BASE, |it| Some(&it.reason)),
     ];
     let sections: Vec<String> = sections.into_iter().flatten().collect();
     if sections.is_empty() {

@@ -19,10 +19,11 @@ pub(crate) enum Topic {
     Uplink,
     #[value(alias = "workers")]
     Worker,
+    TimeBase,
 }
 
 impl Topic {
-    /// Its array in the JSON.
+    /// Its array in the JSON; or for the time base, of which there is one, its object.
     pub(crate) fn key(self) -> &'static str {
         match self {
             Topic::Pseudowire => "pseudowires",
@@ -32,6 +33,7 @@ impl Topic {
             Topic::TeLink => "te_links",
             Topic::Uplink => "uplinks",
             Topic::Worker => "workers",
+            Topic::TimeBase => "time_base",
         }
     }
 }

@@ -20,6 +20,7 @@ mod shortages;
 mod soak;
 mod support;
 mod switching;
+mod time_base;
 mod timing;
 mod troubleshooting;
 mod tunnels;

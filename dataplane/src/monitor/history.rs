@@ -95,7 +95,9 @@ impl Performance {
 impl History {
     pub(super) fn record(&mut self, second: Performance, grade: Grade, wall_seconds: u64) {
         let start = wall_seconds - wall_seconds % QUARTER_SECONDS;
-        if self.quarters.front().is_none_or(|current| current.start != start) {
+        // A clock that is stepped back into the last quarter must not begin either of them again.
+        let goes_on = |current: &Quarter| [start, start + QUARTER_SECONDS].contains(&current.start);
+        if !self.quarters.front().is_some_and(goes_on) {
             self.quarters.truncate(PAST_QUARTERS);
             self.quarters.reserve_exact(1);
             self.quarters.push_front(Quarter { start, counts: Performance::default() });

@@ -93,6 +93,18 @@ fn history_keeps_a_day_and_grows_only_as_it_fills() {
     ) == (900, 0, 900)));
 }
 
+#[test]
+fn a_step_of_the_wall_clock_loses_no_second_and_repeats_no_quarter() {
+    let mut circuit = Circuit::new(9889);
+    circuit.run(20, |_| {});
+    for step in [-60, 5000, -14_000] {
+        circuit.wall = circuit.wall.wrapping_add_signed(step);
+        circuit.run(100, |_| {});
+    }
+    let quarters = circuit.monitor.quarters().map(|it| (it.start, it.counts.seconds));
+    assert_eq!(Vec::from_iter(quarters), [(900, 100), (14_400, 100), (9900, 110), (9000, 10)]);
+}
+
 proptest! {
     /// The model looks ahead, as G.826's definition does; the monitor can't.
     #[test]
