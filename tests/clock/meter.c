@@ -19,10 +19,10 @@
 #include <string.h>
 #include <time.h>
 
-#define PACKET_US 4000.0
+#define PACKET_US 8000.0
 #define TICKS_PER_US 25.0
 /* The earliest packet of so many gives the phase, since a packet can only be late. */
-#define WINDOW 750
+#define WINDOW 375
 /* From the start of the IP header. */
 enum { LABEL_AT = 28, TIMESTAMP_AT = 40, HEADERS_LEN = 44 };
 
