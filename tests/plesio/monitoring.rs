@@ -98,6 +98,7 @@ fn promtool_accepts_the_metrics_and_the_log_is_rate_limited() {
     assert!(
         metrics.contains("plesio_pseudowire_up{name=\"idle-7\"} 0\n")
             && metrics.contains("plesio_line_alarm{name=\"7\",alarm=\"los\"} 1\n")
+            && metrics.contains("plesio_time_base_source{setting=\"auto\",source=\"raw\"} ")
     );
     pe.folder.write("metrics", metrics);
     stdout(
