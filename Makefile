@@ -33,7 +33,7 @@ test-cards: deps
 test-clock: deps
 	@SUDO="$(SUDO)" packaging/install-packages $(GUEST_PACKAGES)
 	cargo test --workspace $(FEATURES) --no-run
-	tests/clock/run target/debug/plesio target/clock
+	tests/clock/run target/debug/plesio target/clock $(CASES)
 
 soak: test-deps
 	PLESIO_SOAK_SECONDS=600 cargo test $(FEATURES) --test plesio soak -- --nocapture
