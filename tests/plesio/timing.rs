@@ -67,6 +67,13 @@ fn differential_recovery_ignores_delay_variation() {
 }
 
 #[test]
+fn differential_recovery_follows_a_source_that_wanders_within_a_minute() {
+    let arguments = "--wander 1000 --wander-period 60s --settle 60s --duration 200s";
+    let result = &simulate(&format!("steady --clock differential {arguments}"))[0];
+    assert!(result["mask_ratio"].as_f64().unwrap() < 0.25, "{result}");
+}
+
+#[test]
 fn a_clock_that_is_not_recovered_slips_and_fails_the_mask() {
     let output =
         Folder::new().run(PLESIO, "sim steady --clock internal --settle 1s --duration 300s --json");

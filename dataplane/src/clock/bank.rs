@@ -29,8 +29,10 @@ pub(super) struct Bank {
 }
 
 impl Bank {
-    pub(super) fn new() -> Bank {
-        Bank { filters: AGILITIES.map(Filter::new), scores: [0.0; FILTERS], best: 0 }
+    /// All the agilities are multiplied by `boldness`.
+    pub(super) fn new(boldness: f64) -> Bank {
+        let filters = AGILITIES.map(|agility| Filter::new(boldness * agility));
+        Bank { filters, scores: [0.0; FILTERS], best: 0 }
     }
 
     pub(super) fn best(&self) -> &Filter {

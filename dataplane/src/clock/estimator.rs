@@ -1,11 +1,11 @@
 //! Estimates the far clock from one measurement after another.
 
-use super::PULL_RANGE;
 use super::bank::Bank;
 use super::event;
 use super::filter::{Component, Filter};
 use super::noise::Noise;
 use super::window::Measurement;
+use super::{FASTEST_LINE, PULL_RANGE};
 use crate::Time;
 
 /// The windows that wait, so that an event can be known before the filters take it.
@@ -32,6 +32,8 @@ pub(super) struct Estimator {
     noise: Noise,
     /// The least deviation of a measurement.
     resolution: f64,
+    /// The last that came, whether or not it was kept.
+    previous: Measurement,
     /// The oldest first.
     waiting: [Measurement; LAG],
     /// The windows since the stream began, or was last shifted.
@@ -39,13 +41,15 @@ pub(super) struct Estimator {
 }
 
 impl Estimator {
-    pub(super) fn new(resolution: f64) -> Estimator {
-        let mut bank = Bank::new();
+    /// `boldness` is 1 for arrival times, and more where there is less noise to mistake for wander.
+    pub(super) fn new(resolution: f64, boldness: f64) -> Estimator {
+        let mut bank = Bank::new(boldness);
         bank.for_each(|filter| filter.doubt(Component::Frequency, PULL_RANGE));
         Estimator {
             bank,
             noise: Noise::new(0.0, resolution.powi(2)),
             resolution,
+            previous: Measurement::default(),
             waiting: [Measurement::default(); LAG],
             windows: 0,
         }
@@ -87,8 +91,11 @@ impl Estimator {
 
     /// Returns whether the far clock has jumped to another frequency.
     pub(super) fn add(&mut self, measurement: Measurement) -> bool {
+        let previous = std::mem::replace(&mut self.previous, measurement);
         if !self.has_phase() {
             self.begin(&measurement);
+        } else if self.is_in_transit(&previous, &measurement) {
+            return false;
         }
         self.waiting[self.waiting().len()] = measurement;
         self.windows += 1;
@@ -107,6 +114,13 @@ impl Estimator {
         self.bank.for_each(|filter| event.apply(filter));
         self.noise = event.noise;
         event.frequency > NEW_SOURCE
+    }
+
+    /// No line runs this fast. A clock is being slewed or a queue fills, and where that ends is a
+    /// step like any other.
+    fn is_in_transit(&self, previous: &Measurement, next: &Measurement) -> bool {
+        let possible = FASTEST_LINE * next.at.seconds_after(previous.at);
+        (next.floor - previous.floor).abs() > possible + 4.0 * self.noise.variances().floor.sqrt()
     }
 
     fn begin(&mut self, first: &Measurement) {

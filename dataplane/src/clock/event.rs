@@ -4,7 +4,7 @@
 //! began something: a step is the network's doing, and a slope the clock's. Each such story is tried
 //! on a copy of the best filter, at each of the waiting windows, and the likeliest is believed.
 
-use super::PULL_RANGE;
+use super::FASTEST_LINE;
 use super::bank::Bank;
 use super::filter::{Component, Filter, Fit};
 use super::noise::Noise;
@@ -134,8 +134,7 @@ fn run(filter: &mut Filter, noise: &Noise, windows: &[Measurement]) -> Fit {
 /// Whether a filter that was given a step in frequency has made good use of it.
 fn is_new_frequency(event: &Event, before: &Filter, after: &Filter, last: &Measurement) -> bool {
     let frequency = after.get(Component::Frequency);
-    // No line runs that fast. It is a host's clock being slewed, or a queue that fills.
-    let is_possible = frequency.abs() < 1.5 * PULL_RANGE;
+    let is_possible = frequency.abs() < FASTEST_LINE;
     // A small slope and the phase that goes with it could mimic a step.
     let is_slope = (frequency - before.get(Component::Frequency)).abs() > event.frequency / 2.0;
     let has_lasted = after.floor_error(last).abs()

@@ -21,6 +21,8 @@ use crate::Time;
 
 /// The furthest that a line is steered from its nominal rate.
 const PULL_RANGE: f64 = 250e-6;
+/// No line is further off. A clock that `adjtime` slews is, even with the line's own offset against it.
+const FASTEST_LINE: f64 = 330e-6;
 
 /// What sets the pace of a line's CE-bound bits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

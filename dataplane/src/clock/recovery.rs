@@ -22,6 +22,8 @@ const SILENCE_TO_HOLD_OVER: f64 = 1.0;
 /// No arrival time is trusted beyond this, and no common clock.
 const ARRIVAL_RESOLUTION: f64 = 0.05 * MICROSECOND;
 const TIMESTAMP_RESOLUTION: f64 = 0.01 * MICROSECOND;
+/// Timestamps meet no queue, so a source that wanders within seconds can be followed, if they are fine.
+const TIMESTAMP_BOLDNESS: f64 = 1e6;
 /// A phase error beyond this is pulled in at once, whatever wander that causes.
 const TOLERATED_ERROR: f64 = 10.0 * MICROSECOND;
 /// A packet straggles when it is this many times the queueing delay behind the floor.
@@ -75,6 +77,8 @@ impl Recovery {
     pub(crate) fn new(timestamp_hz: Option<u32>, target_delay_nanos: i64) -> Recovery {
         let resolution = timestamp_hz
             .map_or(ARRIVAL_RESOLUTION, |hertz| (0.3 / f64::from(hertz)).max(TIMESTAMP_RESOLUTION));
+        let fineness = (TIMESTAMP_RESOLUTION / resolution).powi(2);
+        let boldness = timestamp_hz.map_or(1.0, |_| (TIMESTAMP_BOLDNESS * fineness).max(1.0));
         Recovery {
             timestamp_hz,
             epoch: None,
@@ -85,7 +89,7 @@ impl Recovery {
             acquiring_since: Time::ZERO,
             resumed_at: Time::ZERO,
             error: None,
-            estimator: Estimator::new(resolution),
+            estimator: Estimator::new(resolution, boldness),
         }
     }
 

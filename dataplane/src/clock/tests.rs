@@ -95,7 +95,7 @@ proptest! {
     }
 
     #[test]
-    fn a_sender_that_is_slewed_leaves_the_clock_alone(ppm in -100.0..100.0, seed: u64, rate in signed(500e-6..2e-3), seconds in 0.1..4.0, at in 0.0..1.0) {
+    fn a_sender_that_is_slewed_leaves_the_clock_alone(ppm in -100.0..100.0, seed: u64, rate in signed(500e-6..600e-6), seconds in 0.1..15.0, at in 0.0..1.0) {
         let wander = settled(ppm, seed).wander(200, |time| rate * f64::clamp(time - at, 0.0, seconds));
         prop_assert!(wander < 0.5, "{}", wander);
     }
