@@ -16,6 +16,7 @@ const WORKER_BYTES: u64 = 8 * MIB;
 /// All but the jitter buffer: the engine's state, the config, signalling and a day's history.
 const PSEUDOWIRE_BYTES: u64 = 8500;
 const LINE_BYTES: u64 = 1500;
+const RECOVERED_CLOCK_BYTES: u64 = 3000;
 const DELAY_HISTOGRAM_BYTES: u64 = 2 * MIB;
 
 /// Nanoseconds for the engine to send one packet and play one.
@@ -45,7 +46,8 @@ fn line_memory(line: &LineConfig) -> u64 {
             DeviceSetup::new(*buffer, None).memory(line.setup.format.line_type()) as u64
         }
     };
-    LINE_BYTES + driver
+    let clock = if line.recovers_clock() { RECOVERED_CLOCK_BYTES } else { 0 };
+    LINE_BYTES + driver + clock
 }
 
 fn pseudowire_memory(pseudowire: &PseudowireConfig) -> u64 {
