@@ -64,7 +64,9 @@ mod tests {
         fn the_load_is_as_asked_and_the_backlog_has_a_memory(seed: u64, load in 0.7..0.9f64) {
             let mut rng = fastrand::Rng::with_seed(seed);
             let mut bursts = Bursts::new(&mut rng);
-            let (mut offered, mut backlogged, mut still) = (0.0, 0, 0);
+            let mut offered = 0.0;
+            let mut backlogged = 0;
+            let mut still = 0;
             for packet in 1..=500_000 {
                 let had_backlog = bursts.backlog > 0.0;
                 bursts.run_until(f64::from(packet) * 1e-3, load, &mut rng);

@@ -139,8 +139,10 @@ impl Estimator {
         let variances = self.noise.add(measurement);
         if self.windows < LAG + EARLY_WINDOWS {
             let deviation = variances.floor.sqrt();
-            self.bank.for_each(|filter| filter.doubt(Component::Queueing, deviation));
-            self.bank.for_each(|filter| filter.doubt(Component::Phase, deviation));
+            self.bank.for_each(|filter| {
+                filter.doubt(Component::Queueing, deviation);
+                filter.doubt(Component::Phase, deviation);
+            });
         }
         self.bank.update(measurement, variances);
     }

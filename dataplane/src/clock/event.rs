@@ -21,7 +21,7 @@ const SUSPICIOUS: f64 = 20.0;
 const CALM: f64 = 3.5;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Cause {
+enum Cause {
     /// The queueing delay has stepped.
     Load,
     /// The least delay has stepped, and the queueing delay may have too.
@@ -32,7 +32,7 @@ pub(super) enum Cause {
 
 #[derive(Clone, Copy)]
 pub(super) struct Event {
-    pub cause: Cause,
+    cause: Cause,
     /// What the measurements are like from then on.
     pub noise: Noise,
     /// How much earlier than foreseen the floor has become.
